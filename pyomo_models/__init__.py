@@ -1,0 +1,13 @@
+"""Declare, discretise, solve and simulate Pyomo DAE models.
+
+Importing this package registers `SolverFactory("ipopt_embedded")`.
+"""
+
+import pyomo.environ  # noqa: F401  (loads Pyomo's own plug-ins, the discretisations among them)
+
+import pyomo_models.solver.plugin  # noqa: F401
+from pyomo_models.dynamics.discretize import discretize
+from pyomo_models.errors import ModelError
+from pyomo_models.solver.compiled import CompiledProblem
+
+__all__ = ["CompiledProblem", "ModelError", "discretize"]

@@ -1,0 +1,1 @@
+"""Time structure, discretisation, audit, simulation and steady states."""

@@ -1,0 +1,39 @@
+"""Something about a model that its author should know."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`message` says what was found and `remedy` what to do next."""
+
+    code: str
+    components: tuple[str, ...]
+    message: str
+    remedy: str
+    start: float | None = None
+    end: float | None = None
+    fatal: bool = False  # the model does not say what was meant, so no verdict on it can stand
+
+
+def finding(
+    code: str,
+    components: Iterable[str],
+    message: str,
+    remedy: str,
+    times: Iterable[float] = (),
+    fatal: bool = False,
+) -> Finding:
+    moments = [float(time) for time in times]
+    start, end = min(moments, default=None), max(moments, default=None)
+    return Finding(code, tuple(dict.fromkeys(components)), message, remedy, start, end, fatal)
+
+
+def when(times: Iterable[float]) -> str:
+    """A phrase such as ' from t = 0 to 5', or nothing for no times."""
+    moments = list(times)
+    if not moments:
+        return ""
+    start, end = min(moments), max(moments)
+    return f" at t = {start:.4g}" if start == end else f" from t = {start:.4g} to {end:.4g}"

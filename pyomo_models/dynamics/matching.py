@@ -1,0 +1,62 @@
+"""Which equation determines which unknown, from their incidence alone."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_models.arrays import Flags, Indices
+
+
+def cheapest_matching(costs: sparse.csr_array, allowed: Flags) -> Indices:
+    """For each row, its column in a largest matching of least cost, or -1."""
+    height = costs.shape[0]
+    if not height:
+        return np.zeros(0, dtype=int)
+    unmatched = sparse.eye_array(height) * (1 + height * costs.data.max(initial=1.0))
+    options = sparse.csr_matrix(sparse.hstack([costs[:, allowed], unmatched]))
+    _, columns = csgraph.min_weight_full_bipartite_matching(_compact(options))
+    return np.concatenate([np.flatnonzero(allowed), np.full(height, -1)])[columns]
+
+
+def surplus_rows(incidence: sparse.csr_array) -> tuple[Indices, Indices]:
+    """The rows of the over-determined part, and as few of them as must go to mend it."""
+    partners = _largest_matching(incidence)
+    unmatched = np.flatnonzero(partners < 0)
+    return np.concatenate([unmatched, _competing_rows(incidence, partners)]), unmatched
+
+
+def undetermined_columns(incidence: sparse.csr_array) -> Flags:
+    """The columns of the under-determined part."""
+    result = np.zeros(incidence.shape[1], dtype=bool)
+    result[surplus_rows(sparse.csr_array(incidence.T))[0]] = True
+    return result
+
+
+def _largest_matching(incidence: sparse.csr_array) -> Indices:
+    if not incidence.nnz:
+        return np.full(incidence.shape[0], -1)
+    return csgraph.maximum_bipartite_matching(_compact(incidence), perm_type="column")
+
+
+def _competing_rows(incidence: sparse.csr_array, partners: Indices) -> Indices:
+    """The matched rows that could give up their column to an unmatched one."""
+    matched = np.flatnonzero(partners >= 0)
+    if len(matched) in (0, len(partners)):
+        return matched[:0]
+    # Imported here because it loads NetworkX, which a plain solve does not need.
+    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+
+    # Pyomo searches the graph anew from each unmatched row, so these are merged into one.
+    merged = sparse.csr_array((partners < 0)[None, :].astype(float)) @ incidence
+    square = sparse.vstack([incidence[matched], merged], format="csc")[:, partners[matched]]
+    diagonal = {row: row for row in range(len(matched))}
+    rows, _ = dulmage_mendelsohn(sparse.coo_matrix(square), matching=diagonal)
+    return matched[np.array(rows.overconstrained, dtype=int)]
+
+
+def _compact(matrix: Any) -> sparse.csr_matrix:
+    """SciPy's graph routines want 32-bit indices."""
+    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return sparse.csr_matrix(parts, shape=matrix.shape)

@@ -1,0 +1,145 @@
+"""Typical magnitudes of a system's variables and rows, so that no answer depends on units."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pyomo_models.arrays import Floats, Indices
+from pyomo_models.dynamics.structure import Structure
+from pyomo_models.dynamics.system import Relations, System, grouped
+from pyomo_models.solver.rows import Rows
+
+# How much each kind of evidence counts. The fit is robust, so the heavier side wins outright.
+_DATA, _LIMIT, _EQUATION, _GUESS, _NOTHING = 3.0, 1.0, 0.7, 0.3, 1e-6
+_ROUNDS = 12
+_NEGLIGIBLE = 1e-7
+
+
+def estimate_scales(structure: Structure) -> Floats:
+    """A magnitude for each column, one per family, from data, limits, guesses and equations.
+
+    Terms of one equation are taken to be of like size. That carries a magnitude to variables
+    that have none of their own, in whatever units they are.
+    """
+    system = structure.system
+    fit = _LogFit(system.families.max(initial=-1) + 1)
+    given = np.abs(np.nan_to_num(system.values))
+    fit.observe_largest(system.families, np.where(system.free, 0.0, given), _DATA)
+    fit.observe_largest(system.families, np.where(system.free, given, 0.0), _GUESS)
+    if system.mesh is not None:
+        states = np.flatnonzero(structure.rate_of >= 0)
+        families = system.families[system.first_columns]
+        for pair in set(zip(families[states], families[structure.rate_of[states]], strict=True)):
+            fit.relate(*pair, np.ptp(system.times), _EQUATION)
+    _observe_limits(fit, structure)
+    physics = system.equations.take(
+        np.flatnonzero(~structure.is_discretisation | structure.is_local)
+    )
+    base = len(fit.evidence), fit.count
+    scale = fit.solve()[system.families]
+    for _ in range(2 if physics.rows.groups else 1):
+        del fit.evidence[base[0] :]
+        fit.count = base[1]
+        _observe_equations(fit, structure, physics, scale)
+        scale = fit.solve()[system.families]
+    return scale
+
+
+def observed_scales(system: System, scale: Floats, point: Floats) -> Floats:
+    """The magnitudes in a solution, where they stand out from the solver's noise."""
+    seen = np.zeros(system.families.max(initial=-1) + 1)
+    np.maximum.at(seen, system.families[system.used], np.abs(point[: system.width][system.used]))
+    largest = seen[system.families]
+    return np.where(largest > _NEGLIGIBLE * scale, np.maximum(largest, 1e-3 * scale), scale)
+
+
+def typical_point(system: System, scale: Floats, point: Floats | None = None) -> Floats:
+    """A point at which slopes are informative: nothing free is zero or wildly out of scale."""
+    values = np.nan_to_num(system.values) if point is None else point
+    plausible = (np.abs(values) > 1e-3 * scale) & (np.abs(values) < 1e3 * scale)
+    guess = np.where(plausible, values, np.where(system.upper <= 0, -scale, scale))
+    return np.where(system.free, np.minimum(np.maximum(guess, system.lower), system.upper), values)
+
+
+def row_scales(rows: Rows, families: Indices, scale: Floats, point: Floats) -> Floats:
+    """The size of each row's largest term, where `scale` is zero for columns that do not count."""
+    terms = abs(rows.jacobian(point)).multiply(scale[: rows.width]).tocsr()
+    terms.data[~np.isfinite(terms.data)] = 0.0
+    sizes = terms.max(axis=1).toarray().ravel() if terms.nnz else np.zeros(len(rows))
+    sizes = np.maximum(sizes, np.abs(rows.constant))
+    for members in grouped(families):
+        own = sizes[members]
+        usual = np.median(own[own > 0]) if own.any() else 1.0
+        sizes[members] = np.where(own > 0, np.maximum(own, 1e-2 * usual), usual)
+    return sizes
+
+
+def _observe_limits(fit: "_LogFit", structure: Structure) -> None:
+    system = structure.system
+    limits = system.inequalities
+    simple = (limits.rows.count(structure.open_columns) == 1) & ~limits.rows.curved(
+        structure.open_columns
+    )
+    rows = limits.rows.take(simple)
+    slopes = rows.linear.multiply(structure.open_columns).tocsr()
+    slopes.eliminate_zeros()
+    entries = slopes.tocoo()
+    offsets = rows.values(np.where(structure.open_columns, 0.0, np.nan_to_num(system.values)))
+    edges = np.abs(offsets[entries.row] / entries.data)
+    for alike in grouped(2 * limits.families[simple][entries.row] + (entries.data > 0)):
+        fit.observe_largest(system.families[entries.col[alike]], edges[alike], _LIMIT)
+
+
+def _observe_equations(
+    fit: "_LogFit", structure: Structure, physics: Relations, scale: Floats
+) -> None:
+    system = structure.system
+    point = typical_point(system, scale)
+    slopes = abs(physics.rows.jacobian(point)).multiply(system.free).tocsr()
+    offsets = np.abs(physics.rows.part_without(system.free).values(point))
+    for members in grouped(physics.families):
+        entries = slopes[members[:: max(1, len(members) // 8)]].tocoo()
+        usable = np.isfinite(entries.data) & (entries.data > 0)
+        families, sizes = system.families[entries.col[usable]], entries.data[usable]
+        equation = fit.new_unknown()
+        for alike in grouped(families):
+            fit.relate(equation, families[alike[0]], np.median(sizes[alike]), _EQUATION)
+        fit.observe_largest(np.full(len(members), equation), offsets[members], _DATA / 2)
+
+
+class _LogFit:
+    """Least absolute deviations in the logarithms of some magnitudes."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.evidence: list[tuple[int, int, float, float]] = []
+
+    def new_unknown(self) -> int:
+        self.count += 1
+        return self.count - 1
+
+    def relate(self, one: int, other: int, ratio: float, weight: float) -> None:
+        """`one` is about `ratio` times `other`, or just `ratio` if `other` is -1."""
+        self.evidence.append((one, other, np.log(ratio), weight))
+
+    def observe_largest(self, unknowns: Indices, sizes: Floats, weight: float) -> None:
+        usable = np.isfinite(sizes) & (sizes > 0)
+        unknowns, sizes = unknowns[usable], sizes[usable]
+        for alike in grouped(unknowns):
+            self.relate(unknowns[alike[0]], -1, sizes[alike].max(), weight)
+
+    def solve(self) -> Floats:
+        if not self.evidence:
+            return np.ones(self.count)
+        one, other, logs, weights = map(np.array, zip(*self.evidence, strict=True))
+        lines = np.arange(len(logs))
+        where = np.concatenate([lines, lines[other >= 0]]), np.concatenate([one, other[other >= 0]])
+        signs = np.concatenate([np.ones(len(logs)), -np.ones((other >= 0).sum())])
+        matrix = sparse.csr_array((signs, where), shape=(len(logs), self.count))
+        trust = weights
+        for _ in range(_ROUNDS):
+            weighted = matrix.T.multiply(trust).tocsr()
+            normal = weighted @ matrix + _NOTHING * sparse.eye_array(self.count)
+            fitted = np.atleast_1d(spsolve(sparse.csc_matrix(normal), weighted @ logs))
+            trust = weights / np.maximum(np.abs(matrix @ fitted - logs), 1.0)
+        return np.exp(fitted)

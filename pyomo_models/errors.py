@@ -1,0 +1,27 @@
+"""The error that all three packages raise for input that the user can correct."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_NAMES_LISTED = 12
+
+
+class ModelError(ValueError):
+    """A model, file or option cannot be used. The message names the cause and the remedy."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> ModelError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    names = list(dict.fromkeys(known))
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.4)
+    hint = f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+    choices = f" Choose from: {listing(names, _MOST_NAMES_LISTED)}." if names else " There is none."
+    return ModelError(f"Unknown {what} '{name}'.{hint}{choices}")
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Distinct names for a message, cut short when there are many."""
+    distinct = list(dict.fromkeys(names))
+    rest = f" and {len(distinct) - most} more" if len(distinct) > most else ""
+    return ", ".join(distinct[:most]) + rest

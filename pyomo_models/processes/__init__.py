@@ -1,0 +1,21 @@
+"""Process blocks: equations and initial states, without objectives or limits.
+
+Each function takes a time set and frozen parameters, and returns a block to attach to a
+`ConcreteModel` or to a dynamic IDAES flowsheet.
+"""
+
+from pyomo_models.processes._batch_reactor import BatchReactorParameters, batch_reactor
+from pyomo_models.processes._cstr import CstrParameters, cstr
+from pyomo_models.processes._semi_batch_reactor import (
+    SemiBatchReactorParameters,
+    semi_batch_reactor,
+)
+
+__all__ = [
+    "BatchReactorParameters",
+    "CstrParameters",
+    "SemiBatchReactorParameters",
+    "batch_reactor",
+    "cstr",
+    "semi_batch_reactor",
+]

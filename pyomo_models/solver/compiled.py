@@ -1,0 +1,164 @@
+"""A Pyomo model translated once and solved many times."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.opt import SolverResults
+
+from pyomo_models.arrays import Flags, Floats, Indices
+from pyomo_models.errors import ModelError
+from pyomo_models.solver import reading, results
+from pyomo_models.solver.ipopt import WARM_START, Ipopt
+from pyomo_models.solver.problem import Instance, Program, Solution, Status
+from pyomo_models.solver.rows import Rows
+from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+
+_CONSTANT_ROW_TOLERANCE = 1e-8
+
+
+class CompiledProblem:
+    """A model's objective and active constraints, translated for the embedded IPOPT.
+
+    Each `solve` reads mutable parameters, fixed values, bounds and which variables are fixed
+    from the model again. After any other change (a constraint added, removed, activated or
+    rewritten), make a new `CompiledProblem`.
+    """
+
+    def __init__(self, model: Any) -> None:
+        reading.require_solvable(model)
+        self._model = model
+        self._objective = reading.active_objective(model)
+        self._sense = 1 if self._objective is None else int(self._objective.sense)
+        self._constraints: list[Any] = []
+        self._row_bounds: list[tuple[Any, Any]] = []
+        columns = Columns()
+        builder = RowBuilder(columns)
+        with deep_recursion():
+            goal = 0.0 if self._objective is None else self._objective
+            builder.add(self._objective, goal, sign=self._sense)
+            for constraint, lower, body, upper in reading.active_constraints(model):
+                builder.add(constraint, body)
+                self._constraints.append(constraint)
+                self._row_bounds.append((lower, upper))
+        rows = builder.finish()
+        require_finite_numbers(rows, [self._objective, *self._constraints])
+        self._cost = rows.take(np.array([0]))
+        self._rows = rows.take(np.arange(1, len(rows)))
+        self._symbols = columns.symbols
+        self._used = rows.used_columns()
+        self._ipopt: tuple[Flags, Ipopt] | None = None
+        self._last: Solution | None = None
+
+    def solve(
+        self,
+        *,
+        warm_start: bool = True,
+        options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        tee: bool = False,
+        load_solutions: bool = True,
+    ) -> SolverResults:
+        """Solve from the model's current values.
+
+        With `warm_start`, the multipliers of the last successful solve are used as well.
+        `options` are IPOPT's own, and `time_limit` is in seconds of wall time.
+        """
+        started = time.perf_counter()
+        state = reading.read_symbols(self._symbols)
+        reading.require_finite_data(self._symbols, state)
+        free = state.free & self._used
+        instance = self._instance(state)
+        settings = dict(options or {})
+        if time_limit is not None:
+            settings["max_wall_time"] = float(time_limit)
+        if warm_start and self._last is not None:
+            settings = {**WARM_START, **settings}
+            instance = replace(
+                instance,
+                row_multipliers=self._last.row_multipliers,
+                bound_multipliers=self._last.bound_multipliers,
+            )
+        solution = self._solve(free, instance, settings, tee)
+        self._last = solution if solution.status is Status.SOLVED else None
+        answer = results.Answer(
+            solution, self._symbols, free, self._constraints, self._objective, self._sense
+        )
+        report = results.describe(answer, time.perf_counter() - started)
+        if load_solutions:
+            results.load(answer, self._model)
+        else:
+            results.attach(answer, self._model, report)
+        return report
+
+    def _instance(self, state: reading.SymbolState) -> Instance:
+        limits = np.array(
+            [
+                (_number(lower, -math.inf), _number(upper, math.inf))
+                for lower, upper in self._row_bounds
+            ],
+            dtype=float,
+        ).reshape(-1, 2)
+        for row in np.flatnonzero(np.isnan(limits).any(axis=1)):
+            raise ModelError(f"A bound of '{self._constraints[row].name}' is NaN. Give a number.")
+        point = np.where(np.isfinite(state.values), state.values, 0.0)
+        return Instance(point, state.lower, state.upper, limits[:, 0], limits[:, 1])
+
+    def _solve(
+        self, free: Flags, instance: Instance, options: Mapping[str, Any], tee: bool
+    ) -> Solution:
+        # Rows that hold data alone would make the Jacobian singular, so they are checked here.
+        live = self._rows.count(free) > 0
+        fault = self._plain_contradiction(free, np.flatnonzero(~live), instance)
+        if fault or not free.any():
+            status = Status.INFEASIBLE if fault else Status.SOLVED
+            zeros = np.zeros(len(live)), np.zeros(len(free))
+            return Solution(status, fault or "No variable is free", instance.point, *zeros)
+        if self._ipopt is None or not np.array_equal(self._ipopt[0], free):
+            program = Program(self._cost, self._rows.take(live), free, np.ones(len(free)))
+            self._ipopt = free, Ipopt(program)
+        known = instance.row_multipliers
+        reduced = replace(
+            instance,
+            row_lower=instance.row_lower[live],
+            row_upper=instance.row_upper[live],
+            row_multipliers=None if known is None else known[live],
+        )
+        solution = self._ipopt[1].solve(reduced, options, tee)
+        multipliers = np.zeros(len(live))
+        multipliers[live] = solution.row_multipliers
+        return replace(solution, row_multipliers=multipliers)
+
+    def _plain_contradiction(self, free: Flags, constant: Indices, instance: Instance) -> str:
+        for column in np.flatnonzero(free & (instance.lower > instance.upper)):
+            return f"The lower bound of '{self._symbols[column].name}' is above its upper bound"
+        for row in np.flatnonzero(instance.row_lower > instance.row_upper):
+            return f"The lower bound of '{self._constraints[row].name}' is above its upper bound"
+        values: Floats = self._rows.take(constant).values(instance.point)
+        slack = _CONSTANT_ROW_TOLERANCE * np.maximum(1.0, np.abs(values))
+        holds = values >= instance.row_lower[constant] - slack
+        holds &= values <= instance.row_upper[constant] + slack
+        for row in constant[~holds]:
+            return f"'{self._constraints[row].name}' has no free variable and does not hold"
+        return ""
+
+
+def require_finite_numbers(rows: Rows, owners: list[Any]) -> None:
+    broken = ~np.isfinite(rows.constant + abs(rows.linear) @ np.ones(rows.width))
+    for terms in rows.groups:
+        broken[terms.rows[np.isnan(terms.numbers).any(axis=1) | ~np.isfinite(terms.weights)]] = True
+    for row in np.flatnonzero(broken):
+        raise ModelError(
+            f"'{owners[row].name}' holds a number that is NaN or infinite. "
+            "Check the parameters and data from which it is built."
+        )
+
+
+def _number(bound: Any, absent: float) -> float | None:
+    if bound is None:
+        return absent
+    return bound if bound.__class__ in (float, int) else value(bound, exception=False)

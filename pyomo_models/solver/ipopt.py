@@ -1,0 +1,147 @@
+"""Runs the IPOPT inside the CasADi wheel on a `Program`."""
+
+import logging
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_models.errors import ModelError
+from pyomo_models.solver.callbacks import build_callbacks
+from pyomo_models.solver.native import native_call
+from pyomo_models.solver.problem import Instance, Program, Solution, Status
+
+logger = logging.getLogger(__name__)
+
+# IPOPT throws a good start away unless the barrier and the push off the bounds are small.
+WARM_START: Mapping[str, Any] = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "warm_start_bound_push": 1e-8,
+    "warm_start_bound_frac": 1e-8,
+    "warm_start_slack_bound_push": 1e-8,
+    "warm_start_slack_bound_frac": 1e-8,
+    "warm_start_mult_bound_push": 1e-8,
+}
+_STATUS = {
+    "Solve_Succeeded": Status.SOLVED,
+    "Solved_To_Acceptable_Level": Status.SOLVED,
+    "Feasible_Point_Found": Status.SOLVED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+}
+_SOLVERS_KEPT = 4
+_told_of_missing: set[str] = set()
+
+
+class Ipopt:
+    """One program, ready to be solved for any data, bounds and options."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._callbacks = build_callbacks(program)
+        self._solvers: dict[str, ca.Function] = {}
+
+    def solve(self, instance: Instance, options: Mapping[str, Any], tee: bool = False) -> Solution:
+        free = self._program.free
+        scale = self._program.scale[free]
+        arguments = {
+            "x0": instance.point[free] / scale,
+            "p": instance.point[~free],
+            "lbx": instance.lower[free] / scale,
+            "ubx": instance.upper[free] / scale,
+            "lbg": instance.row_lower,
+            "ubg": instance.row_upper,
+        }
+        if instance.row_multipliers is not None:
+            arguments["lam_g0"] = instance.row_multipliers
+        if instance.bound_multipliers is not None:
+            arguments["lam_x0"] = instance.bound_multipliers[free] * scale
+        solver = self._solver(_settle(options, tee))
+        with native_call(echo=tee) as output:
+            result = solver(**{name: ca.DM(array.tolist()) for name, array in arguments.items()})
+        statistics = solver.stats()
+        message = statistics["return_status"]
+        if message == "Invalid_Option":
+            raise _option_error(output.getvalue() or str(dict(options)))
+        point, bound_multipliers = instance.point.copy(), np.zeros(len(free))
+        point[free] = np.array(result["x"].nonzeros()) * scale
+        bound_multipliers[free] = np.array(result["lam_x"].nonzeros()) / scale
+        return Solution(
+            status=_STATUS.get(message, Status.FAILED),
+            message=message.replace("_", " ").capitalize(),
+            point=point,
+            row_multipliers=np.array(result["lam_g"].nonzeros()),
+            bound_multipliers=bound_multipliers,
+            iterations=max(statistics.get("iter_count", 0), 0),
+        )
+
+    def _solver(self, options: dict[str, Any]) -> ca.Function:
+        key = repr(sorted(options.items()))
+        if key not in self._solvers:
+            if len(self._solvers) >= _SOLVERS_KEPT:
+                del self._solvers[next(iter(self._solvers))]
+            settings = {
+                **self._callbacks.derivatives,
+                "ipopt": options,
+                "print_time": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+                "show_eval_warnings": False,
+                "inputs_check": False,
+            }
+            try:
+                with native_call() as output:
+                    self._solvers[key] = ca.nlpsol("nlp", "ipopt", self._callbacks.nlp, settings)
+            except RuntimeError as error:
+                raise _option_error(output.getvalue() or _cause(error, options)) from None
+        return self._solvers[key]
+
+
+def _settle(options: Mapping[str, Any], tee: bool) -> dict[str, Any]:
+    """The options as the IPOPT executable would read them, in the types that CasADi needs."""
+    settled: dict[str, Any] = {"sb": "yes", "honor_original_bounds": "yes"}
+    for name, setting in options.items():
+        settled[name.removeprefix("OF_")] = _typed(setting)
+    for executable_only in ("halt_on_ampl_error", "wantsol", "solver"):
+        settled.pop(executable_only, None)
+    if not tee:
+        settled["print_level"] = 0
+    wanted = str(settled.get("linear_solver", "mumps")).lower()
+    if wanted in ("ma27", "ma57", "ma77", "ma86", "ma97", "pardiso", "pardisomkl", "wsmp"):
+        settled["linear_solver"] = "mumps"
+        if wanted not in _told_of_missing:
+            _told_of_missing.add(wanted)
+            logger.warning("The embedded IPOPT has no linear solver '%s'; using MUMPS.", wanted)
+    return settled
+
+
+def _typed(setting: Any) -> Any:
+    if isinstance(setting, bool):
+        return "yes" if setting else "no"
+    if isinstance(setting, np.generic):
+        return setting.item()
+    if isinstance(setting, str):
+        for number_type in (int, float):
+            with suppress(ValueError):
+                return number_type(setting)
+    return setting if isinstance(setting, int | float) else str(setting)
+
+
+def _cause(error: RuntimeError, options: Mapping[str, Any]) -> str:
+    unknown = re.search(r"No such IPOPT option: \S+", str(error))
+    return unknown.group() if unknown else f"a value has the wrong type in {options}"
+
+
+def _option_error(cause: str) -> ModelError:
+    first_line = cause.strip().splitlines()[0].removesuffix(" Check the option documentation.")
+    return ModelError(
+        f"IPOPT rejected its options: {first_line.rstrip('.')}. "
+        "Check the name and the value against IPOPT's list of options."
+    )

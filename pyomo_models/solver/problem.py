@@ -1,0 +1,51 @@
+"""A nonlinear program and its solution, as arrays."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from pyomo_models.arrays import Flags, Floats
+from pyomo_models.solver.rows import Rows
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise the one row of `objective` over the free columns; the other columns are data."""
+
+    objective: Rows
+    constraints: Rows
+    free: Flags
+    scale: Floats  # the solver works on `column / scale`
+
+
+@dataclass(frozen=True)
+class Instance:
+    """The numbers of one solve. `point` holds the data and the starting values."""
+
+    point: Floats
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    row_multipliers: Floats | None = None
+    bound_multipliers: Floats | None = None
+
+
+class Status(Enum):
+    SOLVED = "solved"
+    INFEASIBLE = "locally infeasible"
+    UNBOUNDED = "unbounded"
+    ITERATION_LIMIT = "iteration limit reached"
+    TIME_LIMIT = "time limit reached"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped. A multiplier is positive at an upper bound."""
+
+    status: Status
+    message: str
+    point: Floats
+    row_multipliers: Floats
+    bound_multipliers: Floats
+    iterations: int = 0

@@ -1,0 +1,117 @@
+"""What a Pyomo model holds now: its objective, constraints, values and bounds."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_models.arrays import Flags, Floats
+from pyomo_models.errors import ModelError, listing
+
+
+@dataclass(frozen=True)
+class SymbolState:
+    """Values (NaN where there is none) and bounds of variables and parameters."""
+
+    values: Floats
+    lower: Floats
+    upper: Floats
+    free: Flags
+
+
+def require_concrete(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(
+            f"Expected a Pyomo model or a single block, but got {type(model).__name__}."
+        )
+    if not model.parent_component().is_constructed():
+        raise ModelError(
+            f"The model '{model.name}' is abstract. "
+            "Give it its data with create_instance() and use the instance."
+        )
+
+
+def require_solvable(model: Any) -> None:
+    """Refuse active components that a nonlinear solver would silently ignore."""
+    require_concrete(model)
+    for ctype in model.collect_ctypes(active=True, descend_into=True):
+        if ctype.__name__ in ("Disjunct", "Disjunction", "SOSConstraint", "LogicalConstraint"):
+            remedy = "Only continuous models are supported; fix the choices and transform it."
+        elif ctype.__name__ == "Arc":
+            remedy = "Apply TransformationFactory('network.expand_arcs') first."
+        elif issubclass(ctype, ActiveComponent) and ctype not in _SOLVABLE:
+            remedy = "Apply the transformation that turns it into constraints first."
+        else:
+            continue
+        for member in model.component_data_objects(ctype, active=True):
+            raise ModelError(f"'{member.name}' is an active {ctype.__name__}. {remedy}")
+
+
+_SOLVABLE = (Block, Constraint, Objective, Suffix)
+
+
+def active_objective(model: Any) -> Any | None:
+    objectives = list(model.component_data_objects(Objective, active=True))
+    if len(objectives) > 1:
+        raise ModelError(
+            f"The model has {len(objectives)} active objectives: "
+            f"{listing(objective.name for objective in objectives)}. "
+            "Call deactivate() on all but one."
+        )
+    return objectives[0] if objectives else None
+
+
+def active_constraints(model: Any) -> Iterator[tuple[Any, Any, Any, Any]]:
+    """Each active constraint with its lower bound, body and upper bound, unevaluated."""
+    for constraint in model.component_data_objects(Constraint, active=True):
+        try:
+            yield constraint, *constraint.to_bounded_expression()
+        except ValueError as error:
+            raise ModelError(f"{error} Split it into two inequalities.") from None
+
+
+def read_symbols(symbols: Sequence[Any]) -> SymbolState:
+    table = np.array([_read(symbol) for symbol in symbols], dtype=float).reshape(-1, 4)
+    values, lower, upper, free = np.ascontiguousarray(table.T)
+    return SymbolState(values, lower, upper, free.astype(bool))
+
+
+def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
+    if not symbol.is_variable_type():
+        number = symbol(exception=False)
+        if isinstance(number, str):
+            raise ModelError(f"The parameter '{symbol.name}' is the text {number!r}, not a number.")
+        return number, -math.inf, math.inf, False
+    fixed = symbol.fixed
+    if not fixed and not symbol.is_continuous():
+        raise ModelError(
+            f"'{symbol.name}' is an integer or binary variable, and IPOPT solves continuous "
+            "problems only. Fix it, or give it a continuous domain."
+        )
+    try:
+        lower, upper = symbol.bounds
+    except (ValueError, ArithmeticError) as error:
+        raise ModelError(f"A bound of '{symbol.name}' cannot be evaluated: {error}") from None
+    return (
+        symbol.value,
+        -math.inf if lower is None else lower,
+        math.inf if upper is None else upper,
+        not fixed,
+    )
+
+
+def require_finite_data(symbols: Sequence[Any], state: SymbolState) -> None:
+    for column in np.flatnonzero(~state.free & ~np.isfinite(state.values)):
+        symbol = symbols[column]
+        kind = "fixed variable" if symbol.is_variable_type() else "parameter"
+        raise ModelError(
+            f"The {kind} '{symbol.name}' has the value {symbol(exception=False)}. "
+            "Give it a finite number."
+        )
+    for column in np.flatnonzero(np.isnan(state.lower) | np.isnan(state.upper)):
+        raise ModelError(f"A bound of '{symbols[column].name}' is NaN. Give a number or None.")

@@ -1,0 +1,179 @@
+"""Many scalar functions of one vector, held as arrays and free of Pyomo objects."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_models.arrays import Flags, Floats, Indices
+from pyomo_models.solver.shapes import NUMPY, Derivatives, Shape, differentiate, is_smooth, replay
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All nonlinear terms of one shape. Term `i` adds `weights[i]` times itself to `rows[i]`."""
+
+    shape: Shape
+    columns: Indices  # one line per term, one entry per symbol of the shape
+    numbers: Floats  # one line per term, one entry per number of the shape
+    rows: Indices
+    weights: Floats
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def select(self, which: Indices | Flags) -> "Terms":
+        parts = self.columns, self.numbers, self.rows, self.weights
+        return Terms(self.shape, *(part[which] for part in parts))  # type: ignore[arg-type]
+
+    def values(self, point: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            unweighted = replay(self.shape, list(point[self.columns.T]), [*self.numbers.T], NUMPY)
+            return self.weights * unweighted
+
+    def derivatives(self, free: Flags) -> Derivatives:
+        return differentiate(self.shape, tuple(free[self.columns].any(axis=0).tolist()))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The functions `linear @ point + constant + the sum of their nonlinear terms`."""
+
+    linear: sparse.csr_array
+    constant: Floats
+    groups: tuple[Terms, ...] = ()
+
+    @classmethod
+    def affine(cls, linear: Any, constant: Floats | float = 0.0) -> "Rows":
+        matrix = sparse.csr_array(linear, dtype=float)
+        return cls(matrix, np.zeros(matrix.shape[0]) + constant)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Rows"]) -> "Rows":
+        width = max(part.width for part in parts)
+        by_shape: dict[Shape, list[Terms]] = defaultdict(list)
+        offset = 0
+        for part in parts:
+            for terms in part.groups:
+                by_shape[terms.shape].append(replace(terms, rows=terms.rows + offset))
+            offset += len(part)
+        return cls(
+            sparse.vstack([part.widen(width).linear for part in parts], format="csr"),
+            np.concatenate([part.constant for part in parts]),
+            tuple(_join(alike) for alike in by_shape.values()),
+        )
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    @property
+    def width(self) -> int:
+        return self.linear.shape[1]
+
+    def widen(self, width: int) -> "Rows":
+        """The same functions of a longer vector."""
+        parts = self.linear.data, self.linear.indices, self.linear.indptr
+        return replace(self, linear=sparse.csr_array(parts, shape=(len(self), width)))
+
+    def plus(self, linear: Any) -> "Rows":
+        """These functions plus `linear @ point`, which may take a longer vector."""
+        return replace(self, linear=sparse.csr_array(self.widen(linear.shape[1]).linear + linear))
+
+    def take(self, which: Indices | Flags, factors: Floats | float = 1.0) -> "Rows":
+        """The chosen rows, which may repeat, each times its factor."""
+        chosen = np.arange(len(self))[which]
+        picker = selector(chosen, len(self), factors)
+        by_old_row = picker.tocsc()
+        groups = []
+        for terms in self.groups:
+            uses = by_old_row[:, terms.rows].tocoo()
+            if uses.nnz:
+                kept = terms.select(uses.col)
+                groups.append(replace(kept, rows=uses.row, weights=kept.weights * uses.data))
+        return Rows(picker @ self.linear, self.constant[chosen] * factors, tuple(groups))
+
+    def values(self, point: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            total = self.linear @ point[: self.width] + self.constant
+            for terms in self.groups:
+                total += np.bincount(terms.rows, terms.values(point), minlength=len(self))
+        return total
+
+    def jacobian(self, point: Floats) -> sparse.csr_array:
+        """Derivatives with respect to every column."""
+        total = self.linear
+        for terms in self.groups:
+            derivatives = terms.derivatives(np.ones(self.width, dtype=bool))
+            slots = derivatives.gradient_slots
+            if slots.size:
+                slopes = derivatives.gradient.map(len(terms))(
+                    point[terms.columns.T], terms.numbers.T
+                ).full()
+                where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
+                entries = (slopes * terms.weights).T.ravel()
+                total = total + sparse.csr_array((entries, where), shape=total.shape)
+        return total
+
+    @cached_property
+    def nonlinear_pattern(self) -> sparse.csr_array:
+        """Ones where a row holds a column inside a nonlinear term."""
+        rows = [np.repeat(terms.rows, terms.columns.shape[1]) for terms in self.groups]
+        columns = [terms.columns.ravel() for terms in self.groups]
+        none = [np.zeros(0, dtype=int)]
+        where = np.concatenate(none + rows), np.concatenate(none + columns)
+        counts = sparse.csr_array((np.ones(len(where[0])), where), shape=self.linear.shape)
+        return (counts > 0).astype(float)
+
+    @cached_property
+    def pattern(self) -> sparse.csr_array:
+        """Ones where a row holds a column."""
+        return ((self.linear != 0) + self.nonlinear_pattern > 0).astype(float)
+
+    def columns_of(self, row: int) -> Indices:
+        return self.pattern.indices[self.pattern.indptr[row] : self.pattern.indptr[row + 1]]
+
+    def count(self, columns: Flags) -> Indices:
+        """How many of the marked columns each row holds."""
+        return (self.pattern @ columns[: self.width].astype(float)).astype(int)
+
+    def used_columns(self) -> Flags:
+        return np.bincount(self.pattern.indices, minlength=self.width) > 0
+
+    def curved(self, free: Flags) -> Flags:
+        """Which rows are not affine in the free columns."""
+        result = np.zeros(len(self), dtype=bool)
+        for terms in self.groups:
+            is_free = free[terms.columns]
+            if is_smooth(terms.shape):
+                first, second = terms.derivatives(free).hessian_slots
+                is_free = is_free[:, first] & is_free[:, second]
+            result[terms.rows[is_free.any(axis=1)]] = True
+        return result
+
+    def part_without(self, columns: Flags) -> "Rows":
+        """What is left when every term that holds one of the marked columns is dropped."""
+        linear = sparse.csr_array(self.linear @ sparse.diags_array((~columns).astype(float)))
+        linear.eliminate_zeros()
+        groups = (terms.select(~columns[terms.columns].any(axis=1)) for terms in self.groups)
+        return Rows(linear, self.constant, tuple(terms for terms in groups if len(terms)))
+
+
+def selector(columns: Indices, width: int, factors: Floats | float = 1.0) -> sparse.csr_array:
+    """The matrix whose row `i` has `factors[i]` in column `columns[i]`, and nothing else."""
+    count = len(columns)
+    parts = np.zeros(count) + factors, np.array(columns, dtype=int), np.arange(count + 1)
+    return sparse.csr_array(parts, shape=(count, width))
+
+
+def _join(alike: Sequence[Terms]) -> Terms:
+    return Terms(
+        alike[0].shape,
+        np.concatenate([terms.columns for terms in alike]),
+        np.concatenate([terms.numbers for terms in alike]),
+        np.concatenate([terms.rows for terms in alike]),
+        np.concatenate([terms.weights for terms in alike]),
+    )
