@@ -56,6 +56,25 @@ def _once_each(found: list[Finding]) -> list[Finding]:
     return list(first.values())
 
 
+def high_index(structure: Structure) -> list[Finding]:
+    """Equations among states alone. They hold at the mesh points, but cannot be integrated."""
+    equations = structure.system.equations
+    names = [
+        equations.names[row]
+        for phase in structure.phases
+        for row in phase.rows[0, phase.unknowns < 0]
+    ]
+    if not names:
+        return []
+    message = (
+        f"{listing(names)} determines no derivative or algebraic variable, so the model has an "
+        "index above one. Its discretisation may be inaccurate, and plans cannot be simulated."
+    )
+    return [
+        finding("over_specified", names, message, "Replace the equation by its time derivative.")
+    ]
+
+
 def under_specified(structure: Structure) -> list[Finding]:
     """Variables that nothing determines, and that do not look like inputs.
 

@@ -1,7 +1,8 @@
 """Discretisation by pyomo.dae, without its silent changes to the model."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from pyomo_models.dynamics import carry, expansion
 from pyomo_models.dynamics.checkpoint import unchanged_on_error
-from pyomo_models.dynamics.findings import Finding
+from pyomo_models.dynamics.findings import FaultyModelError, Finding
 from pyomo_models.dynamics.holds import hold_inputs
 from pyomo_models.dynamics.mesh import SCHEMES, is_discretised, time_sets
 from pyomo_models.dynamics.places import as_references
@@ -80,7 +81,7 @@ def discretize_sets(
         notes += carry.fill_tables(model, axis, old)
         _expand(model, axis, scheme, ncp)
         carry.keep_switched_off(model, axis, old)
-        _mend_rows(model, axis, old)
+        notes += _mend_rows(model, axis, old)
         axis.get_discretization_info()[expansion.CHECKED] = True
     notes += carry.carry_pointwise_data(model, axes, old)
     hold_inputs(model, axes, inputs, moves if control_intervals else None)
@@ -132,12 +133,12 @@ def _failed_component(error: Exception) -> str:
     return name
 
 
-def _mend_rows(model: Any, axis: Any, old: set[float]) -> None:
+def _mend_rows(model: Any, axis: Any, old: set[float]) -> Iterator[Finding]:
     for fault in expansion.missing_rows(model, axis, old):
-        raise ModelError(f"{fault.message} {fault.remedy}")
+        if fault.fatal:
+            raise FaultyModelError(fault)
+        yield fault
     for row in expansion.stale_rows(model, axis, old):
         if row.fresh is None:
-            raise ModelError(
-                f"{row.finding().message} Declare it with rule=, or after discretising."
-            )
+            raise FaultyModelError(replace(row.finding(), fatal=True))
         row.member.set_value(row.fresh)

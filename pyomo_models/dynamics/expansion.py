@@ -8,7 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.log import LoggingIntercept
-from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
+from pyomo.core import (
+    Block,
+    Constraint,
+    ConstraintList,
+    Expression,
+    Objective,
+    ObjectiveList,
+    Param,
+    Var,
+)
 from pyomo.core.base.initializer import ConstantInitializer
 from pyomo.core.expr import identify_variables
 from pyomo.dae import DerivativeVar
@@ -49,6 +58,8 @@ def missing_rows(model: Any, axis: Any, old: set[float]) -> Iterator[Finding]:
     for block in model.component_objects(_CONTAINERS, active=True, descend_into=_CONTAINERS):
         yield from _empty_blocks(block, axis, old, locate)
     for constraint in model.component_objects(Constraint, active=True, descend_into=_CONTAINERS):
+        if _is_list(constraint) and len(axis) > len(old):
+            yield from _list_on_old_points(constraint, old, locate)
         for line in lines_along(constraint, axis):
             present = [point for point, index in line.items() if index in constraint._data]
             absent = [
@@ -62,6 +73,28 @@ def missing_rows(model: Any, axis: Any, old: set[float]) -> Iterator[Finding]:
                 message = f"{name} has no rows at the new points{when(absent)}: {cause[0]}."
                 yield finding("missing_rows", [name], message, cause[1], absent, fatal=True)
                 break
+
+
+def _list_on_old_points(rows: Any, old: set[float], locate: Locator) -> Iterator[Finding]:
+    """A list filled in a loop over the old points. It may have been meant so, as for samples."""
+    spans: dict[Any, list[set[Any]]] = defaultdict(list)
+    for row in rows.values():
+        places = [locate(each) for each in _variables(row.expr)]
+        if row.active and (not row.equality or (len(places) > 1 and _holds_derivative(row))):
+            families = frozenset(place.family for place in places)
+            spans[families, row.has_lb(), row.has_ub()].append(
+                {place.time for place in places} - {None}
+            )
+    for times in spans.values():
+        if set().union(*times) == old:
+            yield finding(
+                "missing_rows" if all(len(each) == 1 for each in times) else "stale_row",
+                [f"{rows.name}[*]"],
+                f"{rows.name} has rows on the {len(old)} declared points only, and none on the "
+                "points that discretising added.",
+                "If they should hold at all times, add them after discretising, or use a rule.",
+            )
+            return
 
 
 def _cause_of_absence(
@@ -139,11 +172,11 @@ def stale_rows(model: Any, axis: Any, old: set[float]) -> Iterator[StaleRow]:
     locate = Locator([axis])
     for ctype in (Expression, Constraint, Objective):
         for component in model.component_objects(ctype, active=True):
-            if component.is_reference():
+            if component.is_reference() or _is_list(component):
                 continue
             rule = component._rule
             has_rule = rule is not None and not isinstance(rule, ConstantInitializer)
-            has_rule = has_rule and not rule.contains_indices() and not _is_list(component)
+            has_rule = has_rule and not rule.contains_indices()
             for member in component.values():
                 place = locate(member)
                 if (place.time is not None and place.time not in old) or not member.active:
@@ -161,7 +194,7 @@ def stale_rows(model: Any, axis: Any, old: set[float]) -> Iterator[StaleRow]:
 
 
 def _is_list(component: Any) -> bool:
-    return hasattr(component, "_starting_index")
+    return isinstance(component, ConstraintList | ObjectiveList)
 
 
 def _rebuilt(member: Any, rule: Any, old: set[float], locate: Locator) -> Any | None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pyomo_models.errors import ModelError
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -15,6 +17,14 @@ class Finding:
     start: float | None = None
     end: float | None = None
     fatal: bool = False  # the model does not say what was meant, so no verdict on it can stand
+
+
+class FaultyModelError(ModelError):
+    """Stops work on a model that does not say what was meant."""
+
+    def __init__(self, fault: Finding) -> None:
+        super().__init__(f"{fault.message} {fault.remedy}")
+        self.fault = fault
 
 
 def finding(

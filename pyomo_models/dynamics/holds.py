@@ -10,7 +10,7 @@ from pyomo.core import ConstraintList
 from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.expansion import variable_lines
 from pyomo_models.dynamics.mesh import Mesh
-from pyomo_models.dynamics.places import Locator, matches, names_for
+from pyomo_models.dynamics.places import Locator, names_for, select
 from pyomo_models.errors import unknown_name
 
 
@@ -45,8 +45,10 @@ def _lines_of(model: Any, axes: Sequence[Any], inputs: list[Any]) -> list[dict[f
         for line in variable_lines(model, axis)
         if (member := next(iter(line.values()))).is_variable_type()
     ]
-    wanted = [name for reference in inputs for name in names_for(reference, locate)]
-    for name in wanted:
-        if not any(matches(name, family) for family, _ in lines):
-            raise unknown_name("time-indexed variable", name, (family for family, _ in lines))
-    return [line for family, line in lines if any(matches(name, family) for name in wanted)]
+    families = [family for family, _ in lines]
+    chosen: set[str] = set()
+    for name in (name for reference in inputs for name in names_for(reference, locate)):
+        if not (found := select(name, families)):
+            raise unknown_name("time-indexed variable", name, families)
+        chosen |= found
+    return [line for family, line in lines if family in chosen]

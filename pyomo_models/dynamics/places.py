@@ -1,6 +1,6 @@
 """Where in time and space a member of a component lies, and what its family is called."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pyomo.core.base.component_namer import name_repr
@@ -17,6 +17,7 @@ class Place(NamedTuple):
     time: float | None
     space: tuple[float, ...]
     template: str  # the family, with a NUL where time stands
+    axes: tuple[Any, ...] = ()  # the sets that `space` lies in
 
     def at(self, time: float) -> str:
         return self.template.replace("\0", f"{time:.10g}")
@@ -31,7 +32,7 @@ class Locator:
     def __init__(self, time_sets: Sequence[Any]) -> None:
         self._time_sets = {id(each) for each in time_sets}
         self._blocks: dict[int, Place] = {}
-        self._components: dict[int, tuple[Place, list[tuple[int, bool]], dict[Any, Any]]] = {}
+        self._components: dict[int, tuple[Place, list[tuple[int, Any]], dict[Any, Any]]] = {}
 
     def __call__(self, member: Any) -> Place:
         component = member.parent_component()
@@ -43,12 +44,13 @@ class Locator:
             return outer
         index = member.index()
         parts = list(index) if index.__class__ is tuple else [index]
-        time, space = outer.time, outer.space
-        for position, is_time in positions:
+        time, space, axes = outer.time, outer.space, outer.axes
+        for position, axis in positions:
+            is_time = id(axis) in self._time_sets
             if is_time:
                 time = parts[position]
             else:
-                space = (*space, parts[position])
+                space, axes = (*space, parts[position]), (*axes, axis)
             parts[position] = _TIME if is_time else _SPACE
         key = tuple(parts)
         if key not in names:
@@ -56,9 +58,9 @@ class Locator:
             template = f"{outer.template}[{inside}]"
             names[key] = template.replace("\0", STAR), template
         family, template = names[key]
-        return Place(family, time, space, template)
+        return Place(family, time, space, template, axes)
 
-    def _describe(self, component: Any) -> tuple[Place, list[tuple[int, bool]], dict[Any, Any]]:
+    def _describe(self, component: Any) -> tuple[Place, list[tuple[int, Any]], dict[Any, Any]]:
         block = component.parent_block()
         if block is None or block.parent_block() is None:
             outer = _NOWHERE
@@ -67,9 +69,8 @@ class Locator:
                 self._blocks[id(block)] = self(block)
             outer = self._blocks[id(block)]
         template = (outer.template and outer.template + ".") + name_repr(component.local_name)
-        place = Place(template.replace("\0", STAR), outer.time, outer.space, template)
-        axes = [(at, id(axis) in self._time_sets) for at, axis in continuous_positions(component)]
-        return place, axes, {}
+        place = Place(template.replace("\0", STAR), outer.time, outer.space, template, outer.axes)
+        return place, continuous_positions(component), {}
 
 
 _TIME, _SPACE = object(), object()
@@ -97,9 +98,27 @@ def names_for(reference: Any, locate: Locator) -> list[str]:
     return [reference.name]
 
 
-def matches(wanted: str, name: str) -> bool:
-    """Whether `wanted` is the name, or the name less some trailing indices or all its stars."""
-    wanted, name = wanted.replace(" ", "").replace(":", STAR), name.replace(" ", "")
+def select(wanted: str, names: Iterable[str]) -> set[str]:
+    """The names that `wanted` stands for, under the strictest reading that finds any.
+
+    `tank.h[*]` is also found by `tank.h[:]`, `tank.h`, `tank` and `h`.
+    """
+    wanted = wanted.replace(" ", "").replace(":", STAR)
+    spellings = {name: _spellings(name.replace(" ", "")) for name in names}
+    readings: list[Callable[[list[str]], bool]] = [
+        lambda forms: forms[0] == wanted,
+        lambda forms: wanted in forms,
+        lambda forms: any(form.startswith((f"{wanted}.", f"{wanted}[")) for form in forms),
+        lambda forms: any(form.endswith(f".{wanted}") for form in forms),
+    ]
+    for reading in readings:
+        if found := {name for name, forms in spellings.items() if reading(forms)}:
+            return found
+    return set()
+
+
+def _spellings(name: str) -> list[str]:
     bare = name.rpartition("[")[0] if name.endswith("]") else name
     unstarred = name.replace("[*]", "").replace("*,", "").replace(",*", "")
-    return wanted in (name, bare, unstarred, f"{bare}[*]")
+    whole_numbers = name.replace(".0]", "]").replace(".0,", ",")
+    return [name, bare, unstarred, whole_numbers]

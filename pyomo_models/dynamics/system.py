@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Var
+from pyomo.core import Param, Var
 from pyomo.dae import ContinuousSet
 from scipy import sparse
 
 from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.dynamics import mesh as meshes
 from pyomo_models.dynamics.families import row_families
-from pyomo_models.dynamics.places import Locator, Place, matches, names_for
+from pyomo_models.dynamics.places import Locator, Place, names_for, select
 from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver import reading
 from pyomo_models.solver.compiled import require_finite_numbers
@@ -86,6 +86,8 @@ class System:
         with deep_recursion():
             rows, owners, signs, is_equation, self.subjects = self._translate()
             bounds = self._translate_moving_bounds()
+        if not self.symbols:
+            self.columns.index(_placeholder())
         width = len(self.symbols)
         state = reading.read_symbols(self.symbols)
         reading.require_finite_data(self.symbols, state)
@@ -144,14 +146,20 @@ class System:
         found: list[int] = []
         families = list(dict.fromkeys(place.family for place in self.places))
         for wanted in names_for(reference, self.locate):
-            chosen = {family for family in families if matches(wanted, family)}
+            chosen = select(wanted, families)
             found += [column for column, place in enumerate(self.places) if place.family in chosen]
             if not chosen:
-                member = self.model.model().find_component(wanted) if "*" not in wanted else None
+                member = self._member_named(wanted)
                 if id(member) not in self.columns.by_id:
                     raise unknown_name(what, wanted, families)
                 found.append(self.columns.by_id[id(member)])
         return np.array(found, dtype=int)
+
+    def _member_named(self, name: str) -> Any | None:
+        try:
+            return self.model.model().find_component(name)
+        except (OSError, ValueError, TypeError):  # Pyomo's parser raises OSError on bad syntax
+            return None
 
     def points_of(self, places: Iterable[Place]) -> Indices:
         position = {time: point for point, time in enumerate(self.times.tolist())}
@@ -239,6 +247,13 @@ class System:
 
 _NUMBERS = (type(None), int, float)
 _NO_BOUND = 1e19  # IPOPT's own threshold
+
+
+def _placeholder() -> Any:
+    """A column for a model without variables, which spares all other code the empty case."""
+    parameter = Param(initialize=0.0, mutable=True, name="placeholder")
+    parameter.construct()
+    return parameter
 
 
 def numbered(keys: Iterable[Hashable]) -> Indices:

@@ -75,6 +75,11 @@ class Columns:
     def __len__(self) -> int:
         return len(self.symbols)
 
+    def copy(self) -> "Columns":
+        other = Columns()
+        other.symbols, other.by_id = list(self.symbols), dict(self.by_id)
+        return other
+
     def index(self, symbol: Any) -> int:
         column = self.by_id.get(id(symbol))
         if column is None:

@@ -1,0 +1,66 @@
+"""Integrals by the collocation scheme's own quadrature; `dae.Integral` uses the trapezoid rule."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pyomo.core import Expression
+from pyomo.dae import Integral
+
+from pyomo_models.dynamics.mesh import Mesh
+from pyomo_models.dynamics.system import Relations, System
+from pyomo_models.errors import ModelError
+from pyomo_models.solver.rows import Rows
+from pyomo_models.solver.translate import RowBuilder, deep_recursion
+
+
+def accurate_integrals(system: System) -> dict[int, Any]:
+    """A better expression for each integral, by the `id` of the integral."""
+    better: dict[int, Any] = {}
+    for integral in system.model.component_objects((Expression, Integral)):
+        if not isinstance(integral, Integral):
+            continue
+        axis = integral.get_continuousset()
+        mesh = Mesh.of(axis)
+        if not mesh.is_collocation:
+            continue
+        # Pyomo keeps the integrand only inside the wrapper that it generates around it.
+        with suppress(AttributeError, KeyError):
+            integrand = integral._rule._fcn.__globals__["rule"]
+            for index, member in integral.items():
+                rest = () if index is None else index if isinstance(index, tuple) else (index,)
+                before, after = rest[: integral.loc], rest[integral.loc :]
+                better[id(member)] = sum(
+                    weight * integrand(integral.parent_block(), *before, point, *after)
+                    for point, weight in zip(axis, mesh.weights.tolist(), strict=True)
+                    if weight
+                )
+    return better
+
+
+def with_accurate_integrals(system: System, relations: Relations, better: dict[int, Any]) -> Rows:
+    """The same rows, with the integrals in constraints replaced."""
+    if not better:
+        return relations.rows
+    rows = [row for row, owner in enumerate(relations.owners) if _is_sum_over_time(system, owner)]
+    columns = system.columns.copy()
+    builder = RowBuilder(columns, better)
+    try:
+        with deep_recursion():
+            for row in rows:
+                owner = relations.owners[row]
+                lower, body, upper = owner.to_bounded_expression()
+                sign = int(relations.signs[row])
+                bound = upper if sign > 0 else lower
+                builder.add(owner, body, bound, sign)
+    except ModelError:
+        return relations.rows
+    if len(columns) > system.width:  # a cloned rule still refers to the model it was cloned from
+        return relations.rows
+    order = np.arange(len(relations))
+    order[rows] = len(relations) + np.arange(len(rows))
+    return Rows.stack([relations.rows, builder.finish()]).take(order)
+
+
+def _is_sum_over_time(system: System, owner: Any) -> bool:
+    return hasattr(owner, "to_bounded_expression") and system.locate(owner).time is None

@@ -1,0 +1,1 @@
+"""The verdict, the conflicts, the repairs, and their check by simulation."""

@@ -1,0 +1,169 @@
+"""Faults of the model itself: surplus equations, and expressions that cannot be evaluated."""
+
+from itertools import chain, islice
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_models.arrays import Flags, Floats, Indices
+from pyomo_models.dynamics.findings import Finding, finding, when
+from pyomo_models.dynamics.matching import surplus_rows
+from pyomo_models.dynamics.system import TIMELESS, System
+from pyomo_models.errors import listing
+from pyomo_models.solver.domains import undefined_operation
+from pyomo_models.solver.problem import Instance, Program, Status
+from pyomo_models.solver.rows import Rows
+from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
+from relaxation.diagnosis.starts import Starts
+
+_STARTS = 3
+
+
+def evaluation_errors(system: System, point: Floats, among: Flags | None = None) -> list[Finding]:
+    """One finding for each family of rows that is undefined at the point.
+
+    With `among`, only terms that hold none of those columns count: no solver can mend them.
+    """
+    found: dict[str, Finding] = {}
+    objective = [] if system.objective_component is None else [system.objective_component]
+    for rows, owners in (
+        (system.equations.rows, system.equations.owners),
+        (system.inequalities.rows, system.inequalities.owners),
+        (system.objective, objective),
+    ):
+        for terms in (rows if among is None else rows.part_without(among)).groups:
+            for term in np.flatnonzero(~np.isfinite(terms.values(point)))[:1]:
+                owner, columns = owners[terms.rows[term]], terms.columns[term]
+                family = system.locate(owner).family
+                values = listing((f"{system.symbols[j].name} = {point[j]:.6g}" for j in columns), 4)
+                operation = undefined_operation(terms.select(np.array([term])), point)
+                found.setdefault(
+                    family,
+                    finding(
+                        "evaluation_error",
+                        [family, *(system.places[j].family for j in columns)],
+                        f"{owner.name} cannot be evaluated "
+                        + ("at the starting values" if among is None else "with the given data")
+                        + f": {operation} is undefined"
+                        + (f" ({values})." if values else "."),
+                        "Initialise or bound the variable where the function is defined."
+                        if among is None
+                        else "Correct the data, or skip the equation at that time.",
+                        fatal=among is not None,
+                    ),
+                )
+    return list(found.values())
+
+
+def check_surplus(prober: Prober, starts: Starts) -> list[Finding]:
+    """Find equations that outnumber their unknowns. Those that merely repeat are set aside."""
+    system, structure = prober.system, prober.structure
+    rows, physics = system.equations.rows, prober.physics
+    unknowns = rows.count(structure.open_columns)[physics]
+    constant = physics[unknowns == 0]
+    wrong = constant[prober.imbalance(prober.limits.data_point, constant) > NEGLIGIBLE]
+    if wrong.size:
+        return [_over_specified(prober, wrong, contradict=True)]
+    live = physics[unknowns > 0]
+    crowded, spare = surplus_rows(rows.pattern[live][:, structure.open_columns])
+    if not spare.size:
+        return []
+    contradiction = find_contradiction(prober, live[crowded], starts)
+    if contradiction is not None:
+        return [contradiction]
+    prober.physics = np.setdiff1d(physics, live[spare])
+    prober.repeated = live[spare]
+    return [_over_specified(prober, _nearest(prober, live[crowded], live[spare]), contradict=False)]
+
+
+def _nearest(prober: Prober, crowded: Indices, spare: Indices) -> Indices:
+    """A repeated equation crowds every row that feeds it; name those at its own times."""
+    points = prober.system.equations.points
+    return crowded[np.isin(points[crowded], points[spare])]
+
+
+def find_contradiction(prober: Prober, equations: Indices, starts: Starts) -> Finding | None:
+    """A finding if the least total imbalance, with all limits dropped, is not zero."""
+    system, limits, scales = prober.system, prober.limits, prober.scales
+    count, width = len(equations), system.width
+    identity = sparse.eye_array(count)
+    balances = system.equations.rows.take(equations, 1 / scales.equations[equations])
+    elastic = balances.plus(sparse.hstack([sparse.csr_array((count, width)), identity, -identity]))
+    cost = Rows.affine(np.concatenate([np.zeros(width), np.ones(2 * count)])[None, :])
+    free = prober.structure.open_columns & balances.used_columns()
+    program = Program(
+        cost, elastic, _padded(free, count, True), _padded(scales.columns, count, 1.0)
+    )
+    bounds = _padded(limits.walls[0], count, 0.0), _padded(limits.walls[1], count, np.inf)
+    best = None
+    for start in islice(
+        chain([starts.guess()], starts.others()), 1 if prober.is_linear else _STARTS
+    ):
+        point = np.where(prober.structure.open_columns, start, limits.data_point)
+        instance = Instance(_padded(point, count, 0.0), *bounds, np.zeros(count), np.zeros(count))
+        solution = prober.run(program, instance, {})
+        if solution.status is Status.SOLVED:
+            left = prober.imbalance(solution.point[:width], equations)
+            if left.max(initial=0.0) < NEGLIGIBLE:
+                return None
+            if best is None or left.sum() < best[0]:
+                best = left.sum(), solution
+    if best is None:
+        return None
+    solution = best[1]
+    walled = np.flatnonzero(np.abs(solution.bound_multipliers[:width] * scales.columns) > 1e-3)
+    involved = equations[np.abs(solution.row_multipliers) > 1e-3]
+    if walled.size:
+        return _leaves_domain(system, walled)
+    return _over_specified(prober, involved, contradict=True)
+
+
+def _padded(array: Floats | Flags, count: int, filler: float) -> np.ndarray:
+    return np.concatenate([array, np.full(2 * count, filler, dtype=array.dtype)])
+
+
+def _leaves_domain(system: System, columns: Indices) -> Finding:
+    names = [system.places[column].family for column in columns]
+    times = system.times[system.points[columns][system.points[columns] != TIMELESS]]
+    return finding(
+        "evaluation_error",
+        names,
+        f"Even with every limit dropped, the equations drive {listing(names)} out of the range "
+        f"in which the model is defined (a log, root, divisor or domain){when(times)}.",
+        "Check the data, or give the model a law for that range, such as an outflow that stops.",
+        times,
+        fatal=True,
+    )
+
+
+def _over_specified(prober: Prober, rows: Indices, contradict: bool) -> Finding:
+    system, structure = prober.system, prober.structure
+    equations = system.equations
+    written = rows[~structure.is_discretisation[rows]]
+    named = written if written.size else rows
+    held = equations.rows.take(rows).used_columns() & ~structure.open_columns
+    # A fixed initial value is named as such; one fixed throughout by its family.
+    throughout = system.series_with(held & (system.points > 0))[system.series]
+    fixed = [
+        system.places[column].family if throughout[column] else system.symbols[column].name
+        for column in np.flatnonzero(held)
+        if system.symbols[column].is_variable_type()
+    ]
+    names = [equations.names[row] for row in named]
+    times = system.times[equations.points[named][equations.points[named] != TIMELESS]]
+    subject = listing(names) + (f" and the fixed values of {listing(fixed)}" if fixed else "")
+    if contradict:
+        local = (
+            "" if prober.is_linear else " No start found a solution of these nonlinear equations."
+        )
+        message = f"{subject} cannot hold{when(times)}, whatever the limits are.{local}"
+    else:
+        message = (
+            f"{subject} repeat each other{when(times)}. They agree, but a solver may fail on them."
+        )
+    remedy = (
+        "Free one of the fixed values or remove an equation."
+        if fixed
+        else "Correct or remove an equation."
+    )
+    return finding("over_specified", [*names, *fixed], message, remedy, times, fatal=contradict)

@@ -1,0 +1,184 @@
+"""Finds the fewest limits whose constant shift makes the whole model feasible."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_models.arrays import Floats
+from relaxation.diagnosis.conflicts import ConflictSearch
+from relaxation.diagnosis.elastic import Give, Question
+from relaxation.diagnosis.probing import NEGLIGIBLE, Probe
+from relaxation.limits import Limit, Source
+
+MOST_COMBINATIONS = 12
+_MOST_FAILURES = 60
+_FIRM = 1000.0  # the cost of a limit that should hold, against one that is to give
+_OTHER_MINIMA = 2
+
+Combination = frozenset[Limit]
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The least amounts by which some limits must move, and a plan that then fits."""
+
+    amounts: Mapping[Limit, float]
+    point: Floats
+    is_best: bool = False  # the plan is also the best one with these amounts
+
+
+class RepairSearch:
+    """A repair must touch every conflict. One that fails shows a conflict not yet known."""
+
+    def __init__(self, conflicts: ConflictSearch, holds_up: Callable[[Shift], bool]) -> None:
+        self._conflicts, self._prober, self._holds_up = conflicts, conflicts.prober, holds_up
+        self._data = [
+            each for each in self._prober.limits if each.source is Source.DATA and not each.hard
+        ]
+        self._outcomes: dict[Combination, Shift | Probe] = {}
+        self._refuted: set[Combination] = set()
+        self.undecided: list[Combination] = []
+        self.complete = False
+
+    @property
+    def found(self) -> list[Shift]:
+        shifts = [each for each in self._outcomes.values() if isinstance(each, Shift)]
+        fewest = min((len(shift.amounts) for shift in shifts), default=0)
+        return list(
+            {
+                frozenset(each.amounts): each for each in shifts if len(each.amounts) == fewest
+            }.values()
+        )
+
+    def find_all(self) -> None:
+        size = 1
+        while size <= sum(not limit.hard for limit in self._prober.limits):
+            while (combination := next(self._candidates(frozenset(), size), None)) is not None:
+                if size > 1 and (
+                    len(self.found) >= MOST_COMBINATIONS or len(self._refuted) > _MOST_FAILURES
+                ):
+                    return
+                outcome = self.attempt(combination)
+                if isinstance(outcome, Probe):
+                    self._learn_from(combination, outcome)
+            if self.found:
+                break
+            size += 1
+        self.complete = True
+
+    def _candidates(
+        self, chosen: Combination, size: int, barred: Combination = frozenset()
+    ) -> Iterator[Combination]:
+        """Untried combinations of at most `size` limits that touch every known conflict."""
+        has_data = any(limit.source is Source.DATA for limit in chosen)
+        untouched = (
+            []
+            if has_data
+            else [core.limits for core in self._conflicts.cores if chosen.isdisjoint(core.limits)]
+        )
+        if untouched:
+            options = min(untouched, key=len)
+        elif chosen in self._refuted:
+            failure = self._outcomes[chosen]
+            options = self._conflicts.holding_back(failure) if isinstance(failure, Probe) else []
+        else:
+            if not isinstance(self._outcomes.get(chosen), Shift) and chosen not in self.undecided:
+                yield chosen
+            return
+        needed = 1 if self._data else max(1, _disjoint(untouched))
+        if len(chosen) + needed > size:
+            return
+        moved = {limit.name for limit in chosen if limit.source is Source.DATA}
+        usable = [
+            each
+            for each in [*options, *self._data]
+            if not each.hard and each not in chosen | barred
+        ]
+        for limit in sorted(usable, key=lambda limit: limit.priority):
+            if limit.source is not Source.DATA or limit.name not in moved:
+                yield from self._candidates(chosen | {limit}, size, barred)
+                barred |= {limit}
+
+    def _learn_from(self, combination: Combination, failure: Probe) -> None:
+        if not failure.solved:
+            self.undecided.append(combination)
+            return
+        self._refuted.add(combination)
+        if all(_can_be_dropped(limit) for limit in combination):
+            rest = [limit for limit in self._prober.all if limit not in combination]
+            if self._prober.broken(failure, rest, self._conflicts.excused):
+                self._conflicts.extract(failure, rest)
+
+    def attempt(self, combination: Combination) -> Shift | Probe:
+        """The least shifts of these limits, or the solve that shows that they do not suffice."""
+        if combination not in self._outcomes:
+            self._outcomes[combination] = self._attempt(combination)
+        return self._outcomes[combination]
+
+    def _attempt(self, combination: Combination) -> Shift | Probe:
+        prober, minima = self._prober, self._conflicts.minima
+        others = [limit for limit in prober.all if limit not in combination]
+        giving = {limit: Give(1.0, limit.max_slack) for limit in prober.ordered(combination)}
+        firm = {limit: Give(_FIRM) for limit in others if limit in self._conflicts.suspects}
+        question = Question({**giving, **firm}, minimise=[*giving, *firm])
+        probes = [self._conflicts.ask(question, each.point) for each in minima[: 1 + _OTHER_MINIMA]]
+        enough = [probe for probe in probes if probe.solved and not prober.broken(probe, others)]
+        if not enough:
+            # The cost of giving may have outweighed the others, so ask without any.
+            released = Question(
+                {
+                    **{
+                        limit: Give(0.0, limit.max_slack)
+                        for limit in giving
+                        if not _can_be_dropped(limit)
+                    },
+                    **dict.fromkeys(firm, Give()),
+                },
+                dropped={limit for limit in giving if _can_be_dropped(limit)},
+                minimise=list(firm) or others,
+            )
+            start = min(probes, key=lambda probe: (not probe.solved, probe.total))
+            probe = self._conflicts.ask(released, (start if start.solved else minima[0]).point)
+            if not probe.balanced or prober.broken(probe, others):
+                return probe
+            least = self._conflicts.ask(Question(giving, minimise=list(giving)), probe.point)
+            if not least.solved:
+                return least
+            enough = [least]
+        shifts = [
+            self._shift(combination, probe)
+            for probe in sorted(enough, key=lambda probe: probe.total)
+        ]
+        # On a stiff model the smallest shift can be an artefact of the mesh.
+        return next(
+            (shift for shift in shifts if len(shifts) > 1 and self._holds_up(shift)), shifts[0]
+        )
+
+    def _shift(self, combination: Combination, probe: Probe) -> Shift:
+        needed = self._prober.ordered(self._prober.broken(probe, combination))
+        return Shift(
+            {limit: float(probe.excess[limit.number]) for limit in needed or combination},
+            probe.point,
+        )
+
+
+def with_margin(amount: float, size: float) -> float:
+    """At the least shift the feasible set has no interior, and solvers stall on it."""
+    return amount * (1 + 1e-5) + NEGLIGIBLE * size
+
+
+def _can_be_dropped(limit: Limit) -> bool:
+    return limit.source is not Source.DATA and limit.max_slack == np.inf
+
+
+def _disjoint(sets: Sequence[Sequence[Limit]]) -> int:
+    """How many of the sets share no soft limit; a repair needs at least that many changes."""
+    taken: set[Limit] = set()
+    count = 0
+    for limits in sorted(sets, key=len):
+        soft = {limit for limit in limits if not limit.hard}
+        if taken.isdisjoint(soft):
+            taken |= soft
+            count += 1
+    return count

@@ -1,0 +1,161 @@
+"""Decides whether any plan meets every limit, without taking the solver's first word for it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+
+from pyomo_models.arrays import Floats
+from pyomo_models.dynamics.findings import Finding, finding
+from pyomo_models.errors import listing
+from pyomo_models.solver.problem import Status
+from relaxation.diagnosis.conflicts import suspects_of
+from relaxation.diagnosis.elastic import Give, Question
+from relaxation.diagnosis.faults import evaluation_errors, find_contradiction
+from relaxation.diagnosis.probing import Probe, Prober
+from relaxation.diagnosis.starts import Starts
+
+_RESCALINGS = 3
+_FIRST_ITERATIONS = 150  # an infeasible problem can wander for thousands
+_LAST_ITERATIONS = 3000
+
+
+@dataclass
+class Feasibility:
+    """`plan` if one meets every limit. Else `minima`, the least violations, if any was found."""
+
+    prober: Prober
+    starts: Starts
+    is_real: Callable[[Probe], bool]
+    plan: Probe | None = None
+    minima: list[Probe] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    first_status: Status = Status.FAILED
+    _failures: list[Probe] = field(default_factory=list)
+
+    def decide(self, known: Sequence[Floats] = ()) -> None:
+        """`known` are plans from a coarser mesh."""
+        prober, guess = self.prober, self.starts.guess()
+        first = self._scaled(Question(), known[0] if known else guess, max_iter=_FIRST_ITERATIONS)
+        self.first_status = first.status
+        if first.solved and not prober.broken(first):
+            self.plan = first
+            return
+        artefact = None
+        for start in chain(known, [guess], self.starts.others()):
+            probe = self._least_violation(start)
+            if probe.balanced and not prober.broken(probe):
+                if self.is_real(probe):
+                    self.accept(probe)
+                    return
+                artefact = artefact or probe
+            elif probe.solved:
+                self._remember(probe)
+            else:
+                self._failures.append(probe)
+            if prober.is_linear and (self.minima or artefact):
+                break
+        if artefact is not None:
+            self.accept(artefact)
+        elif not self.minima:
+            self._explain_failure()
+
+    def _scaled(self, question: Question, start: Floats, **hints: float) -> Probe:
+        """Ask again if the answer shows that the variables' magnitudes were misjudged."""
+        probe = self.prober.ask(question, start, nearby=False, **hints)
+        for _ in range(_RESCALINGS):
+            if not probe.solved or not self.prober.rescale(probe.point):
+                break
+            probe = self.prober.ask(question, probe.point, nearby=False, **hints)
+        return probe
+
+    def _least_violation(self, start: Floats) -> Probe:
+        prober = self.prober
+        if not self.minima:
+            giving = [limit for limit in prober.all if not limit.immovable]
+            return self._scaled(Question(dict.fromkeys(giving, Give()), minimise=giving), start)
+        giving = list(prober.ordered(suspects_of(prober, self.minima)))
+        return prober.ask(
+            Question(dict.fromkeys(giving, Give()), minimise=giving), start, nearby=False
+        )
+
+    def _remember(self, probe: Probe) -> None:
+        if all(abs(probe.total - other.total) > 1e-3 * other.total for other in self.minima):
+            self.minima = sorted([*self.minima, probe], key=lambda each: each.total)
+
+    def accept(self, feasible: Probe) -> None:
+        """Go from a plan that fits to the best one."""
+        prober = self.prober
+        self.plan = feasible
+        if self.first_status is Status.INFEASIBLE:
+            self.findings.append(
+                finding(
+                    "false_infeasibility",
+                    [],
+                    "From the model's starting values the solver reports infeasibility, yet a "
+                    "plan exists that meets every limit.",
+                    "Start the solver from this plan, or from a simulation.",
+                )
+            )
+        objective = prober.system.objective_component
+        if objective is None:
+            return
+        for nearby in (True, False):
+            best = prober.ask(Question(), feasible.point, nearby, max_iter=_LAST_ITERATIONS)
+            if best.solved and not prober.broken(best):
+                if self.is_real(best) or not self.is_real(feasible):
+                    self.plan = best
+                    return
+            elif Status.UNBOUNDED in (best.status, self.first_status):
+                self.findings.append(unbounded(prober, best))
+                return
+        message = f"The plan meets every limit, but {objective.name} may not be at its best ({best.message})."
+        self.findings.append(
+            finding("solver_limit", [objective.name], message, "Solve again from this plan.")
+        )
+
+    def _explain_failure(self) -> None:
+        prober = self.prober
+        contradiction = find_contradiction(prober, prober.physics, self.starts)
+        if contradiction is not None:
+            self.findings.append(contradiction)
+            return
+        reasons = listing(probe.message for probe in self._failures)
+        limited = any(
+            probe.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) for probe in self._failures
+        )
+        self.findings += (
+            each
+            for probe in self._failures[:1]
+            for each in evaluation_errors(prober.system, probe.point)
+        )
+        self.findings.append(
+            finding(
+                "solver_limit",
+                [],
+                f"None of {len(self._failures)} attempts to find the least violation converged ({reasons}).",
+                "Raise the solver's iteration or time limit, or give better starting values."
+                if limited
+                else "Give better starting values, and smooth any abs, min, max or Expr_if.",
+            )
+        )
+
+
+def unbounded(prober: Prober, diverged: Probe) -> Finding:
+    system = prober.system
+    reach = np.nan_to_num(np.abs(diverged.point / prober.scales.columns))
+    names = list(
+        dict.fromkeys(
+            system.places[column].family
+            for column in np.argsort(-reach)
+            if reach[column] >= 1e-3 * reach.max()
+        )
+    )
+    objective = system.objective_component.name  # type: ignore[union-attr]
+    return finding(
+        "unbounded",
+        [objective, *names[:6]],
+        f"The objective {objective} improves without end as {listing(names)} grows.",
+        "Add the limit that stops it in reality, or check the objective's sense.",
+    )

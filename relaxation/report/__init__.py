@@ -1,0 +1,1 @@
+"""Terminal text, HTML, tables and plots, all rendered from one `Diagnosis`."""
