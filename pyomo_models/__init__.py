@@ -7,7 +7,9 @@ import pyomo.environ  # noqa: F401  (loads Pyomo's own plug-ins, the discretisat
 
 import pyomo_models.solver.plugin  # noqa: F401
 from pyomo_models.dynamics.discretize import discretize
+from pyomo_models.dynamics.equilibria import steady_states
+from pyomo_models.dynamics.simulation import simulate
 from pyomo_models.errors import ModelError
 from pyomo_models.solver.compiled import CompiledProblem
 
-__all__ = ["CompiledProblem", "ModelError", "discretize"]
+__all__ = ["CompiledProblem", "ModelError", "discretize", "simulate", "steady_states"]

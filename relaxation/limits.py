@@ -245,6 +245,11 @@ class Limits:
         return bool(at_zero or np.any((outward < 0) & (outward + amount * (1 - 1e-6) > 0)))
 
     @cached_property
+    def is_given(self) -> Flags:
+        """The members whose values the data settle, so that no plan can change them."""
+        return self.relations.rows.count(~self.structure.is_given) == 0
+
+    @cached_property
     def data_point(self) -> Floats:
         """The model's values, with zero where it has none."""
         return np.nan_to_num(self.system.values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -10,7 +10,7 @@ from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober
 from relaxation.limits import Limit, Source
 
-_SOME_PULL = 1e-6
+_SOME_PULL = 1e-4
 _RETRIES = 2
 
 
@@ -69,8 +69,9 @@ class ConflictSearch:
     def _find_given(self) -> None:
         prober, best = self.prober, self.minima[0]
         rows = prober.limits.relations.rows
-        is_given = rows.count(~prober.structure.is_given) == 0
-        excess = prober.limits.largest(np.where(is_given, rows.values(best.point), -np.inf))
+        excess = prober.limits.largest(
+            np.where(prober.limits.is_given, rows.values(best.point), -np.inf)
+        )
         for limit in prober.all:
             if excess[limit.number] > NEGLIGIBLE * prober.size(limit):
                 self.excused[limit] = float(excess[limit.number])

@@ -154,7 +154,7 @@ class Describer:
         owner = self._relations.owners[limit.rows[worst]]
         doc, unit = doc_and_unit(owner)
         variable = self._limits.variable_of(limit)
-        if variable is not owner:
+        if hasattr(owner, "body"):
             other = (
                 doc_and_unit(variable)
                 if variable is not None

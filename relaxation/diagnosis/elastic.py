@@ -140,10 +140,14 @@ class Elastic:
             is_data = limit.source is Source.DATA
             active[limit.rows] = limit in self._moving if is_data else limit not in question.dropped
             self._is_equality[limit.rows] = is_data
+        beyond = (limits.relations.rows.values(point) - self._shift) / self._size
+        has_no_unknown = limits.relations.rows.count(free) == 0
+        # A start that lies on its limit leaves no interior there, and a meaningless multiplier.
+        active &= ~(has_no_unknown & (beyond <= 100 * _ROUNDING))
         firm = active & (self._slack_of < 0)
         columns, signs, edges = limits.as_bounds(free, point)
         as_bound = firm & (columns >= 0) & ~self._is_equality
-        constant = firm & (limits.relations.rows.count(free) == 0)
+        constant = firm & has_no_unknown
         self._as_row = active & ~as_bound & ~constant
         self._merge_firm_targets(firm & (self._shift == 0))
 
@@ -160,9 +164,8 @@ class Elastic:
             (signs / slopes)[tightest],
         )
 
-        beyond = (limits.relations.rows.values(point) - self._shift) / self._size
         crossed = free & (lower - upper > _ROUNDING * self._scales.columns)
-        self._contradiction = bool(crossed.any() or np.any(beyond[constant] > 100 * _ROUNDING))
+        self._contradiction = bool(crossed.any() or constant.any())
         return np.minimum(lower, upper), upper
 
     def _merge_firm_targets(self, firm: Flags) -> None:
@@ -213,4 +216,5 @@ class Elastic:
         for lower, upper in zip(targets[::2], targets[1::2], strict=True):
             net = members[upper.rows] - members[lower.rows]
             members[upper.rows], members[lower.rows] = net, -net
+        members[limits.is_given] = 0.0
         return np.bincount(limits.limit_of, members.clip(min=0.0), len(limits)) / self._weight

@@ -124,6 +124,7 @@ class Investigation:
         is_unbounded = any(each.code == "unbounded" for each in self._findings)
         return Diagnosis(
             "feasible",
+            shortfall=0.0,
             objective=None if is_unbounded else prober.objective(plan),
             findings=tuple(mesh_findings.simulation_findings(check, "the solution")),
             verification=_verification(check),
@@ -222,6 +223,7 @@ class Investigation:
             verification=_verification(check)
             if plan is not None
             else Verification(None, "there is no plan"),
+            shortfall=minima[0].total,
             local=not prober.is_linear,
             all_repairs=repairs.complete and not repairs.undecided,
             limits=tuple(

@@ -57,7 +57,7 @@ def is_mesh_error(prober: Prober, core: Core, checks: Sequence[Check]) -> bool:
     sizes = prober.scales.limits[numbers]
     violation = (core.probe.excess[numbers] / sizes).max()
     room = sizes * max(_LEFT_OVER * violation, NEGLIGIBLE / 2)
-    return core.given_excess is None and any(
+    return any(
         check.excess.size
         and np.all(check.excess[numbers] <= np.minimum(room, check.tolerance[numbers]))
         for check in checks

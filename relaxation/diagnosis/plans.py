@@ -13,7 +13,7 @@ from relaxation.diagnosis.repairs import Shift, with_margin
 from relaxation.limits import Limit, Source
 
 _MARGIN = 1e-5
-_NEARLY_AS_GOOD = 1.25
+_NEARLY_AS_GOOD = 1.5
 
 
 def best_after(prober: Prober, shift: Shift) -> Floats | None:

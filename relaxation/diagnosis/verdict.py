@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from relaxation.diagnosis.probing import Probe, Prober
 from relaxation.diagnosis.starts import Starts
 
 _RESCALINGS = 3
-_FIRST_ITERATIONS = 150  # an infeasible problem can wander for thousands
+# An infeasible problem can wander for thousands of slow iterations.
+_FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
 _LAST_ITERATIONS = 3000
 
 
@@ -37,7 +39,7 @@ class Feasibility:
     def decide(self, known: Sequence[Floats] = ()) -> None:
         """`known` are plans from a coarser mesh."""
         prober, guess = self.prober, self.starts.guess()
-        first = self._scaled(Question(), known[0] if known else guess, max_iter=_FIRST_ITERATIONS)
+        first = self._scaled(Question(), known[0] if known else guess, **_FIRST_SOLVE)
         self.first_status = first.status
         if first.solved and not prober.broken(first):
             self.plan = first
@@ -61,7 +63,7 @@ class Feasibility:
         elif not self.minima:
             self._explain_failure()
 
-    def _scaled(self, question: Question, start: Floats, **hints: float) -> Probe:
+    def _scaled(self, question: Question, start: Floats, **hints: Any) -> Probe:
         """Ask again if the answer shows that the variables' magnitudes were misjudged."""
         probe = self.prober.ask(question, start, nearby=False, **hints)
         for _ in range(_RESCALINGS):

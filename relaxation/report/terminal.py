@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 from rich.console import Console, RenderableType
@@ -28,6 +28,15 @@ _TEXT_WIDTH = 100
 def plain(text: str, style: str = "") -> Text:
     """Users' names must reach the terminal as text, never as markup or escape codes."""
     return Text(_CONTROL_CHARACTERS.sub(" ", text), style=style, overflow="fold")
+
+
+def columns(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> Table:
+    table = Table(box=None, padding=(0, 0, 0, 2), header_style="bold", show_header=bool(headings))
+    for heading in headings:
+        table.add_column(plain(heading))
+    for row in rows:
+        table.add_row(*map(plain, row))
+    return table
 
 
 def as_text(result: Diagnosis) -> str:
@@ -88,10 +97,7 @@ def _repairs(result: Diagnosis, width: int) -> Iterator[RenderableType]:
     lines = [["#", *headings], *([row.number, *(row.cells[at] for at in filled)] for row in rows)]
     needed = sum(max(map(cell_len, column)) + 2 for column in zip(*lines, strict=True))
     if rows and needed <= width:
-        table = Table(*lines[0], box=None, padding=(0, 0, 0, 2), header_style="underline")
-        for line in lines[1:]:
-            table.add_row(*map(plain, line))
-        yield table
+        yield columns(lines[1:], lines[0])
     else:
         for number, name, *cells in lines[1:]:
             details = ", ".join(

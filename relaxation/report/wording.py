@@ -151,6 +151,20 @@ def repair_rows(result: Diagnosis) -> list[RepairRow]:
     return rows
 
 
+def filled_columns(rows: Sequence[RepairRow]) -> list[int]:
+    return [at for at in range(len(REPAIR_HEADINGS)) if any(row.cells[at] for row in rows)]
+
+
+def repair_summary(repair: Repair) -> str:
+    """Such as 'T[*] lower to 643.05 K'."""
+    changes = (f"{label(each)} to {new_value(each)} {each.unit}".strip() for each in repair.changes)
+    return " and ".join(changes)
+
+
+def share(fraction: float) -> str:
+    return "0.01 %" if fraction < 1e-4 else f"{number(100 * fraction, 2)} %"
+
+
 def label(limit: LimitWindow) -> str:
     kind = {"target": "target", "data": "value"}.get(limit.source, limit.side)
     return f"{limit.name} {kind}"

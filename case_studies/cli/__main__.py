@@ -1,0 +1,3 @@
+from case_studies.cli import main
+
+main(prog_name="dynrelax")
