@@ -87,7 +87,7 @@ def _relax(model: Any, settings: Settings, hard: list[str]) -> dict[str, float]:
     transformation = pyo.TransformationFactory("relaxation.goal_programming")
     transformation.apply_to(
         model,
-        slacks="element",
+        slacks="element" if is_goal else "point",
         hard=["reactor.ramp", "reactor.CA", "reactor.CB", "reactor.CC:lower", *hard],
         sigma={"reactor.CC": settings.sigma_CC, "reactor.T": settings.sigma_T},
         max_slack={"reactor.CC": settings.max_slack_CC, "reactor.T": settings.max_slack_T},

@@ -11,7 +11,7 @@ from relaxation.slacks import Slack
 
 MEASURES = ("sum", "squares", "worst_square")
 _NO_SLACK = 1e-6
-_MARGIN = 1e-6  # without one, the capped problem has no interior
+_MARGIN = 1e-8  # without one, the capped problem has no interior
 
 
 def prepare(block: Any) -> None:
@@ -32,7 +32,7 @@ def add_goal_programme(
     block.total = Constraint(expr=_worst_square(block, 0, slacks, horizon) <= block.gamma)
     if objective is not None:
         block.utopia = Constraint(
-            expr=objective.sense * (objective.expr - utopia) <= w0 * block.gamma
+            expr=int(objective.sense) * (objective.expr - utopia) <= w0 * block.gamma
         )
     block.objective = Objective(expr=block.gamma)
 

@@ -78,14 +78,11 @@ def _diagnose_point(
         result = diagnose(model, **{**own, **options})
     except (Exception, SystemExit) as error:  # sent as text: the user's own types may not pickle
         return _failure(error)
-    changes = result.repairs[0].changes if result.repairs else ()
     return {
         "verdict": result.verdict,
         "violation": result.shortfall,
         "objective": result.objective,
-        "repair": " and ".join(
-            f"{wording.label(each)} to {wording.new_value(each)}" for each in changes
-        ),
+        "repair": wording.repair_summary(result.repairs[0]) if result.repairs else "",
         "message": " ".join(f"{each.code}: {each.message}" for each in result.findings[:1]),
     }
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_models.errors import ModelError
 from pyomo_models.solver.callbacks import build_callbacks
-from pyomo_models.solver.native import native_call
+from pyomo_models.solver.native import native_call, use_one_blas_thread
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 
 logger = logging.getLogger(__name__)
@@ -44,6 +44,7 @@ class Ipopt:
     """One program, ready to be solved for any data, bounds and options."""
 
     def __init__(self, program: Program) -> None:
+        use_one_blas_thread()
         self._program = program
         self._callbacks = build_callbacks(program)
         self._solvers: dict[str, ca.Function] = {}

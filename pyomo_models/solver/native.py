@@ -1,12 +1,30 @@
 """Calls into CasADi's compiled solvers that stay quiet and stop on Ctrl-C."""
 
+import ctypes
 import io
+import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from functools import cache
+from pathlib import Path
 from types import FrameType
+
+import casadi as ca
+
+
+@cache
+def use_one_blas_thread() -> None:
+    """MUMPS's blocks are too small to share out, and idle BLAS threads spin on the other cores.
+
+    Two solves side by side then take many times as long. This BLAS is CasADi's private copy.
+    """
+    if "OPENBLAS_NUM_THREADS" not in os.environ:
+        for library in Path(ca.__file__).parent.glob("libcasadi-tp-openblas.so.0"):
+            with suppress(OSError, AttributeError):
+                ctypes.CDLL(str(library)).openblas_set_num_threads(1)
 
 
 @contextmanager

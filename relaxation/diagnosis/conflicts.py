@@ -1,13 +1,13 @@
 """Finds sets of limits that cannot hold together, and makes each irreducible."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_models.arrays import Floats, Indices
 from relaxation.diagnosis.elastic import Give, Question
-from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober
+from relaxation.diagnosis.probing import NEGLIGIBLE, POLISH, Probe, Prober
 from relaxation.limits import Limit, Source
 
 _SOME_PULL = 1e-4
@@ -36,9 +36,14 @@ class ConflictSearch:
     """`minima` are the distinct least-violation points found from all starts, the best first."""
 
     def __init__(
-        self, prober: Prober, minima: list[Probe], is_real: Callable[[Probe], bool]
+        self,
+        prober: Prober,
+        minima: list[Probe],
+        starts: list[Floats],
+        is_real: Callable[[Probe], bool],
     ) -> None:
         self.prober, self.minima, self._is_real = prober, minima, is_real
+        self._starts = starts
         self.cores: list[Core] = []
         # The start's own excess is excused, so that the limit's later conflicts still show.
         self.excused: dict[Limit, float] = {}
@@ -51,7 +56,7 @@ class ConflictSearch:
         probe: Probe | None = None if self.excused else self.minima[0]
         while True:
             if probe is None:
-                if self._has_witness(remaining):
+                if self._witness(remaining):
                     return
                 probe = self.least_violation(remaining)
             if not probe.solved or not self.prober.broken(probe, remaining, self.excused):
@@ -92,9 +97,9 @@ class ConflictSearch:
             if limit not in core.limits or limit.immovable:
                 continue
             rest = [other for other in core.limits if other is not limit]
-            if shortcut is not None and not limit.hard and not self._has_witness(rest):
+            if shortcut is not None and not limit.hard and not self._witness(rest):
                 shortcut(limit)
-            if self._has_witness(rest):
+            if self._witness(rest):
                 continue
             without = self.least_violation(rest, start=core.probe.point)
             if not without.solved:
@@ -122,12 +127,14 @@ class ConflictSearch:
     def _confirm(self, core: Core, among: Collection[Limit]) -> bool:
         """Multipliers only suggest the members. Add limits until the set fails by itself."""
         while True:
-            probe = self.least_violation(core.limits, start=core.probe.point)
-            if not probe.solved:
+            probe = self._witness(core.limits) or self.least_violation(
+                core.limits, core.probe.point
+            )
+            if not probe.solved and not probe.balanced:
                 return False
             if self.prober.broken(probe, core.limits, self.excused):
-                core.probe = probe
-                return True
+                core.probe = probe if probe.solved else core.probe
+                return probe.solved
             missed = self.prober.broken(probe, among, self.excused)
             if not missed:
                 return False
@@ -147,9 +154,11 @@ class ConflictSearch:
     def holding_back(self, probe: Probe) -> list[Limit]:
         return self._involved(probe, self.prober.all)
 
-    def _has_witness(self, limits: Collection[Limit]) -> bool:
+    def _witness(self, limits: Collection[Limit]) -> Probe | None:
+        """An earlier solve whose point keeps these limits."""
         prober = self.prober
-        return any(not prober.broken(probe, limits, self.excused) for probe in prober.history)
+        fitting = (each for each in prober.history if not prober.broken(each, limits, self.excused))
+        return next(fitting, None)
 
     def least_violation(
         self,
@@ -169,7 +178,44 @@ class ConflictSearch:
             minimise=elastic or self.prober.all,
             without_equations=without_equations,
         )
-        return self.ask(question, self.minima[0].point if start is None else start)
+        probe = self.ask(question, self.minima[0].point if start is None else start)
+        return self.second_opinion(question, probe, kept, self.excused)
+
+    def second_opinion(
+        self,
+        question: Question,
+        probe: Probe,
+        limits: Collection[Limit],
+        shifts: Mapping[Limit, float],
+    ) -> Probe:
+        """In a nonlinear model the limits may hold in another basin, so try the likely ones."""
+        prober = self.prober
+        if prober.is_linear or not prober.broken(probe, limits, shifts):
+            return probe
+
+        def violation(point: Floats) -> float:
+            excess = prober.limits.largest(prober.limits.relations.rows.values(point))
+            return sum(
+                max(excess[each.number] - shifts.get(each, 0.0), 0.0) / prober.size(each)
+                for each in limits
+            )
+
+        better = [each for each in self._starts if violation(each) < 0.9 * violation(probe.point)]
+        basins = [each.point for each in self.minima[1 : 1 + _RETRIES]]
+        for start in sorted(better, key=violation)[:_RETRIES] + basins:
+            other = prober.ask(
+                question, start, **(POLISH if violation(start) == 0 else {"max_iter": 100})
+            )
+            if (
+                other.solved
+                and (not probe.solved or other.total < probe.total)
+                and self._is_real(other)
+            ):
+                probe = other
+                if not prober.broken(probe, limits, shifts):
+                    break
+        self._notice_feasible(probe)
+        return probe
 
     def ask(self, question: Question, start: Floats) -> Probe:
         """Ask with retries. The verdict is overturned if the answer meets every limit."""
@@ -180,10 +226,13 @@ class ConflictSearch:
             probe = self.prober.ask(question, minimum.point, nearby=False)
         if not probe.solved:
             probe = self.prober.ask(question, start, nearby=False, mu_strategy="adaptive")
-        is_whole = self.prober.history and self.prober.history[-1] is probe
+        self._notice_feasible(probe)
+        return probe
+
+    def _notice_feasible(self, probe: Probe) -> None:
+        is_whole = any(probe is each for each in self.prober.history)
         if is_whole and not self.prober.broken(probe) and self._is_real(probe):
             raise FeasibleAfterAllError(probe)
-        return probe
 
 
 def suspects_of(prober: Prober, minima: list[Probe]) -> set[Limit]:

@@ -42,6 +42,12 @@ class Describer:
         # Swapping an idle value for its neighbour's must not invent a violation.
         return np.where(idle, np.minimum(excess, raw[~idle].max(initial=raw.max())), raw)
 
+    def _needed(self, limit: Limit, plans: Sequence[Floats]) -> Floats:
+        """The excess that all the plans share. The best one also uses new room that it need not."""
+        excesses = np.array([self._excess(limit, plan) for plan in plans])
+        shared = excesses.min(axis=0)
+        return shared if shared.max() > 0.5 * excesses[-1].max() else excesses[-1]
+
     def violations(self, plan: Floats) -> list[Violation]:
         found = []
         for limit in self._prober.all:
@@ -50,8 +56,8 @@ class Describer:
                 found.append(Violation(peak=float(excess.max()), **self._exceeded(limit, excess)))
         return sorted(found, key=lambda each: each.start or 0.0)
 
-    def change(self, limit: Limit, amount: float, plan: Floats) -> Change:
-        details = self._exceeded(limit, self._excess(limit, plan))
+    def change(self, limit: Limit, amount: float, plans: Sequence[Floats]) -> Change:
+        details = self._exceeded(limit, self._needed(limit, plans))
         return Change(
             amount=amount, crosses_zero=self._limits.crosses_zero(limit, amount), **details
         )
@@ -69,14 +75,14 @@ class Describer:
         return ConflictLimit(hard=limit.hard, **{**details, **never})
 
     def conflict(
-        self, core: Core, plan: Floats | None, giving_way: Mapping[Limit, Floats]
+        self, core: Core, plan: Floats | None, giving_way: Mapping[Limit, Sequence[Floats]]
     ) -> Conflict:
         """A limit shows best where it binds in a plan in which it is the one that gives way."""
         limits, binding = [], {}
         for limit in sorted(core.limits, key=lambda each: (self._is_on_inputs(each), each.name)):
             own = giving_way.get(limit) if core.given_excess is None else None
-            for point in [each for each in (own, plan, core.probe.point) if each is not None]:
-                excess = self._excess(limit, point)
+            for plans in filter(None, (own, plan is not None and [plan], [core.probe.point])):
+                excess = self._needed(limit, plans)
                 binding[limit] = excess > -_BINDING * self._prober.size(limit)
                 if binding[limit].any():
                     break

@@ -96,21 +96,21 @@ class Investigation:
 
     def _is_real(self, probe: Probe) -> bool:
         """False where simulation shows a plan to be an artefact of the mesh."""
-        check = self._verifier.check(probe.point)
-        return (
-            not any(breach.at_mesh_point for breach in check.breaches)
-            or (check.deviation or 0.0) < 0.05
-        )
+        check = self._verifier.check_as_it_is(probe.point)
+        return check.verified is None or (check.deviation or 0.0) < mesh_findings.NOTABLE_DEVIATION
 
-    def _check(self, plan: Floats, allowed: Mapping[Limit, float]) -> Check:
+    def _check(self, plan: Floats, allowed: Mapping[Limit, float] | None = None) -> Check:
         if self.prober.is_out_of_time():
             return _OUT_OF_TIME
-        self.checks.append(self._verifier.check(plan, allowed))
+        verifier = self._verifier
+        self.checks.append(
+            verifier.check_as_it_is(plan) if allowed is None else verifier.check(plan, allowed)
+        )
         return self.checks[-1]
 
     def _feasible(self, plan: Floats) -> Diagnosis:
         self._announce("Simulating")
-        prober, check = self.prober, self._check(plan, {})
+        prober, check = self.prober, self._check(plan)
         excess = (
             prober.limits.largest(prober.limits.relations.rows.values(plan)) / prober.scales.limits
         )
@@ -135,7 +135,7 @@ class Investigation:
 
     def _infeasible(self, minima: list[Probe]) -> Diagnosis:
         prober = self.prober
-        self.search = search = ConflictSearch(prober, minima, self._is_real)
+        self.search = search = ConflictSearch(prober, minima, self._starts.made, self._is_real)
         repairs = RepairSearch(
             search,
             lambda shift: self._verifier.check(shift.point, shift.amounts).verified is not False,
@@ -150,8 +150,7 @@ class Investigation:
             repairs.find_all()
             self._announce("Finding the best plans")
             for shift in sorted(repairs.found, key=self._preference):
-                best = plans.best_after(prober, shift)
-                improved.append(shift if best is None else Shift(shift.amounts, best, is_best=True))
+                improved.append(replace(shift, best=plans.best_after(prober, shift)))
             plan = plans.relaxed_plan(prober, search.cores, improved, minima[0].point)
             findings += mesh_findings.control_grid_findings(search)
         except OutOfTimeError:
@@ -170,8 +169,7 @@ class Investigation:
 
         self._announce("Simulating")
         shown = plan if plan is not None else minima[0].point
-        peaks = prober.limits.largest(prober.limits.relations.rows.values(shown)).clip(min=0.0)
-        check = self._check(shown, dict(zip(prober.limits, peaks.tolist(), strict=True)))
+        check = self._check(shown)
         violations = self.describer.violations(plan) if plan is not None else []
         involved = {limit for core in search.cores for limit in core.limits}
         involved.update(limit for shift in repairs.found for limit in shift.amounts)
@@ -183,7 +181,11 @@ class Investigation:
         traced = list(prober.ordered(involved))
         shifts = improved + sorted(repairs.found, key=self._preference)[len(improved) :]
         records = [self._repair(shift, traced) for shift in shifts]
-        giving_way = {limit: shift.point for shift in reversed(shifts) for limit in shift.amounts}
+        giving_way = {
+            limit: (shift.point, shift.plan)
+            for shift in reversed(shifts)
+            for limit in shift.amounts
+        }
         conflicts = [self.describer.conflict(core, plan, giving_way) for core in search.cores]
 
         of_same_model = [check] + [
@@ -244,7 +246,7 @@ class Investigation:
         )
 
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
-        plan = shift.point
+        plan = shift.plan
         room = {
             limit: with_margin(amount, self.prober.size(limit))
             for limit, amount in shift.amounts.items()
@@ -252,10 +254,10 @@ class Investigation:
         check = self._check(plan, room)
         repair = Repair(
             changes=tuple(
-                self.describer.change(limit, amount, plan)
+                self.describer.change(limit, amount, (shift.point, plan))
                 for limit, amount in shift.amounts.items()
             ),
-            objective=self.prober.objective(plan) if shift.is_best else None,
+            objective=self.prober.objective(plan) if shift.best is not None else None,
             verified=check.verified,
             reason=_verification(check).reason,
             traces=self.describer.traces(traced, plan, check),

@@ -14,7 +14,7 @@ _MORE_ELEMENTS = (
     "Use more elements, or leave the model undiscretised so that the mesh is refined for you."
 )
 _LEFT_OVER = 0.05  # of a violation, below which the rest is put down to the mesh
-_NOTABLE_DEVIATION = 0.05
+NOTABLE_DEVIATION = 0.05
 _MOST_GRID_CHECKS = 5
 
 
@@ -40,7 +40,7 @@ def simulation_findings(check: Check, subject: str) -> list[Finding]:
         )
     if (
         check.verified is not None
-        and (check.deviation or 0.0) > _NOTABLE_DEVIATION
+        and (check.deviation or 0.0) > NOTABLE_DEVIATION
         and check.rough_elements.any()
     ):
         message = (

@@ -12,7 +12,7 @@ from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober
 from relaxation.diagnosis.repairs import Shift, with_margin
 from relaxation.limits import Limit, Source
 
-_MARGIN = 1e-5
+_MARGIN, _WIDE_MARGIN = 1e-5, 1e-3
 _NEARLY_AS_GOOD = 1.5
 
 
@@ -33,6 +33,9 @@ def best_after(prober: Prober, shift: Shift) -> Floats | None:
             return shift.point
         question = Question(gives, shifts=data, minimise=list(gives))
     probe = _persist(prober, question, shift.point)
+    if not probe.solved and question.shifts and not question.gives:
+        wider = {limit: amount * (1 + _WIDE_MARGIN) for limit, amount in room.items()}
+        probe = _persist(prober, Question(shifts=wider), shift.point)
     return probe.point if probe.solved else None
 
 
@@ -57,7 +60,9 @@ def relaxed_plan(
     peaks: dict[Limit, float] = {}
     for each in [] if ranked else of_limits:
         for limit, amount in each.amounts.items():
-            peaks[limit] = max(peaks.get(limit, 0.0), with_margin(amount, prober.size(limit)))
+            peaks[limit] = max(
+                peaks.get(limit, 0.0), with_margin(amount, prober.size(limit)) * (1 + _WIDE_MARGIN)
+            )
     # Leave zero uncrossed where other limits can give instead.
     physical = [
         each
@@ -80,7 +85,7 @@ def relaxed_plan(
         )
         for limit in prober.ordered(giving)
     }
-    simple = [each.point for each in of_limits if not ranked and each.amounts.keys() <= giving]
+    simple = [each.plan for each in of_limits if not ranked and each.amounts.keys() <= giving]
     return _by_levels(prober, gives, start, simple)
 
 
@@ -126,5 +131,5 @@ def _by_levels(
 
 
 def _persist(prober: Prober, question: Question, start: Floats) -> Probe:
-    probe = prober.ask(question, start)
-    return probe if probe.solved else prober.ask(question, start, nearby=False)
+    probe = prober.ask(question, start, max_iter=100)
+    return probe if probe.solved else prober.ask(question, start, nearby=False, max_iter=300)

@@ -43,6 +43,9 @@ _NEARBY: Mapping[str, Any] = {
 }
 
 
+POLISH: Mapping[str, Any] = {"mu_init": 1e-8}
+
+
 class OutOfTimeError(Exception):
     """The time limit of the diagnosis has passed."""
 
@@ -170,6 +173,10 @@ class Prober:
             (limit for limit in beyond if beyond[limit] > NEGLIGIBLE),
             key=lambda limit: -beyond[limit],
         )
+
+    def broken_at(self, point: Floats) -> bool:
+        excess = self.limits.largest(self.limits.relations.rows.values(point))
+        return any(excess[limit.number] > NEGLIGIBLE * self.size(limit) for limit in self.all)
 
     def size(self, limit: Limit) -> float:
         return float(self.scales.limits[limit.number])

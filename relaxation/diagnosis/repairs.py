@@ -25,7 +25,11 @@ class Shift:
 
     amounts: Mapping[Limit, float]
     point: Floats
-    is_best: bool = False  # the plan is also the best one with these amounts
+    best: Floats | None = None  # the best plan with these amounts, once it is known
+
+    @property
+    def plan(self) -> Floats:
+        return self.point if self.best is None else self.best
 
 
 class RepairSearch:
@@ -140,6 +144,7 @@ class RepairSearch:
             )
             start = min(probes, key=lambda probe: (not probe.solved, probe.total))
             probe = self._conflicts.ask(released, (start if start.solved else minima[0]).point)
+            probe = self._conflicts.second_opinion(released, probe, others, {})
             if not probe.balanced or prober.broken(probe, others):
                 return probe
             least = self._conflicts.ask(Question(giving, minimise=list(giving)), probe.point)

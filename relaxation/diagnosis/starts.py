@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.linalg import lsmr
 
 from pyomo_models.arrays import Flags, Floats
 from pyomo_models.dynamics.scaling import typical_point
 from pyomo_models.dynamics.simulator import Simulator
 from pyomo_models.dynamics.system import TIMELESS
 from relaxation.diagnosis.probing import Prober
+from relaxation.limits import Source
 
 _LARGE_MODEL = 3000  # variables
+_REST_STEPS = 8
+_TAMINGS = 3
+_WILD = 1.0  # times a limit's size
 _MOVES = 4  # of a random input
 
 
@@ -19,6 +24,8 @@ class Starts:
         self._prober, self._simulator, self._seed = prober, simulator, seed
         self._system, self._structure = prober.system, prober.structure
         self.lower, self.upper = prober.limits.box
+        self.made: list[Floats] = []
+        self._unmade = self._make()
 
     def as_given(self) -> Floats:
         """Where IPOPT would start on the model itself."""
@@ -36,7 +43,14 @@ class Starts:
         return self._inside(point)
 
     def others(self) -> Iterator[Floats]:
-        system, prober = self._system, self._prober
+        """Made on demand, and kept in `made`."""
+        yield from list(self.made)
+        for start in self._unmade:
+            self.made.append(start)
+            yield start
+
+    def _make(self) -> Iterator[Floats]:
+        system, scale = self._system, self._prober.scales.columns
         base = self._inside(self._with_start_held(self._typical(), system.free))
         chosen = system.free & (system.points == TIMELESS)
         if self._simulator.obstacle:
@@ -44,7 +58,19 @@ class Starts:
             chosen = system.free
         else:
             chosen = chosen | (system.free & self._structure.is_input[system.series])
-        scale = prober.scales.columns
+        guess = self.guess()
+        calm = np.where(chosen, self._at_rest(base), base)
+        choices = [calm, np.where(np.abs(guess) < 1e3 * scale, guess, base), *self._spread(base)]
+        seen: list[Floats] = []
+        for choice in choices:
+            point = np.where(chosen, choice, base)
+            if not any(np.allclose(point / scale, other / scale, atol=0.02) for other in seen):
+                seen.append(point)
+                yield point if self._simulator.obstacle else self._simulated(point, calm)
+
+    def _spread(self, base: Floats) -> Iterator[Floats]:
+        """The middle and the ends of each variable's range, then seeded random moves within it."""
+        system, scale = self._system, self._prober.scales.columns
         low = np.where(
             np.isfinite(self.lower), self.lower, np.minimum(base, self.upper) - 2 * scale
         )
@@ -54,34 +80,61 @@ class Starts:
             np.maximum(low, np.minimum(base, high) - 10 * scale),
             np.minimum(high, np.maximum(base, low) + 10 * scale),
         )
-        shares: list[Floats | float] = [0.5, 0.0, 1.0]
+        for share in (0.5, 0.0, 1.0):
+            yield low + share * (high - low)
         generator = np.random.default_rng(self._seed)
         stage = (system.points * _MOVES) // max(len(system.times), 1)
         for _ in range(2 if system.width > _LARGE_MODEL else 4 if system.mesh else 12):
-            shares.append(
-                generator.random((len(system.first_columns), _MOVES))[system.series, stage]
+            shares = generator.random((len(system.first_columns), _MOVES))[system.series, stage]
+            yield low + shares * (high - low)
+
+    def _at_rest(self, base: Floats) -> Floats:
+        """The inputs that come nearest to keeping the process where it starts."""
+        system, structure, scales = self._system, self._structure, self._prober.scales
+        if self._simulator.obstacle:
+            return base
+        phase = structure.phases[0]
+        at_rest = np.where(system.free & np.isin(system.series, structure.rate_of), 0.0, base)
+        series = np.setdiff1d(np.concatenate([phase.inputs, phase.unknowns]), structure.rate_of)
+        columns = system.grid[series, phase.points[0]]
+        columns = columns[(columns >= 0) & system.free[columns]]
+        rows = system.equations.rows.take(phase.rows[0], 1 / scales.equations[phase.rows[0]])
+        point = at_rest.copy()
+        for _ in range(_REST_STEPS if columns.size and len(rows) else 0):
+            slopes, residuals = (
+                rows.jacobian(point)[:, columns] * scales.columns[columns],
+                rows.values(point),
             )
-        guess = self.guess()
-        plausible = np.abs(guess) < 1e3 * scale
-        seen: list[Floats] = []
-        for choice in [
-            np.where(plausible, guess, base),
-            *(low + share * (high - low) for share in shares),
-        ]:
-            point = np.where(chosen, choice, base)
-            if not any(np.array_equal(point, other) for other in seen):
-                seen.append(point)
-                yield self._simulated(point)
+            if not (np.isfinite(slopes.data).all() and np.isfinite(residuals).all()):
+                return at_rest
+            point[columns] -= (
+                lsmr(slopes, residuals, damp=1e-3, atol=1e-10, btol=1e-10)[0]
+                * scales.columns[columns]
+            )
+            point[columns] = np.minimum(
+                np.maximum(point[columns], self.lower[columns]), self.upper[columns]
+            )
+        there = system.grid[system.series, phase.points[0]]
+        return np.where(np.isin(there, columns), point[there], at_rest)
 
     def _typical(self) -> Floats:
         return typical_point(self._system, self._prober.scales.columns)
 
-    def _simulated(self, point: Floats) -> Floats:
-        if self._simulator.obstacle:
-            return point
-        return self._simulator.run(
-            point, self._prober.scales.columns, (self.lower, self.upper)
-        ).point
+    def _simulated(self, point: Floats, calm: Floats) -> Floats:
+        """Inputs that drive the process far outside its limits are drawn back towards `calm`."""
+        prober, limits = self._prober, self._prober.limits
+        on_ranges = [limit.number for limit in prober.all if limit.source is not Source.TARGET]
+        for _ in range(_TAMINGS):
+            simulation = self._simulator.run(point, prober.scales.columns, (self.lower, self.upper))
+            excess = (
+                limits.largest(limits.relations.rows.values(simulation.point))
+                / prober.scales.limits
+            )
+            is_wild = simulation.failure or np.any(excess[on_ranges] > _WILD)
+            if not is_wild or np.array_equal(point, calm):
+                break
+            point = calm + (point - calm) / 5
+        return simulation.point
 
     def _with_start_held(self, point: Floats, replace: Flags) -> Floats:
         """Hold each given initial value over time, whether it is fixed or set by an equation."""

@@ -14,10 +14,11 @@ from pyomo_models.solver.problem import Status
 from relaxation.diagnosis.conflicts import suspects_of
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.faults import evaluation_errors, find_contradiction
-from relaxation.diagnosis.probing import Probe, Prober
+from relaxation.diagnosis.probing import POLISH, Probe, Prober
 from relaxation.diagnosis.starts import Starts
 
 _RESCALINGS = 3
+_WORK_PER_START = 500_000  # iterations times variables, once one start has given an answer
 # An infeasible problem can wander for thousands of slow iterations.
 _FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
 _LAST_ITERATIONS = 3000
@@ -74,13 +75,20 @@ class Feasibility:
 
     def _least_violation(self, start: Floats) -> Probe:
         prober = self.prober
-        if not self.minima:
+        if self.minima:
+            giving = list(prober.ordered(suspects_of(prober, self.minima)))
+        else:
             giving = [limit for limit in prober.all if not limit.immovable]
-            return self._scaled(Question(dict.fromkeys(giving, Give()), minimise=giving), start)
-        giving = list(prober.ordered(suspects_of(prober, self.minima)))
-        return prober.ask(
-            Question(dict.fromkeys(giving, Give()), minimise=giving), start, nearby=False
-        )
+        question = Question(dict.fromkeys(giving, Give()), minimise=giving)
+        if any(start is each for each in self.starts.made) and not prober.broken_at(start):
+            # A simulation that fits needs only polishing; the barrier would lead away from it.
+            polished = prober.ask(question, start, **POLISH)
+            if polished.balanced and not prober.broken(polished):
+                return polished
+        if not self.minima:
+            return self._scaled(question, start)
+        patience = int(np.clip(_WORK_PER_START / prober.system.width, 60, 300))
+        return prober.ask(question, start, nearby=False, max_iter=patience)
 
     def _remember(self, probe: Probe) -> None:
         if all(abs(probe.total - other.total) > 1e-3 * other.total for other in self.minima):
@@ -105,16 +113,27 @@ class Feasibility:
             return
         for nearby in (True, False):
             best = prober.ask(Question(), feasible.point, nearby, max_iter=_LAST_ITERATIONS)
+            cause = f"the solver stopped with '{best.message}'"
             if best.solved and not prober.broken(best):
                 if self.is_real(best) or not self.is_real(feasible):
                     self.plan = best
                     return
+                cause = (
+                    "a better plan exists on this mesh, but simulation shows it to be an artefact"
+                )
             elif Status.UNBOUNDED in (best.status, self.first_status):
                 self.findings.append(unbounded(prober, best))
                 return
-        message = f"The plan meets every limit, but {objective.name} may not be at its best ({best.message})."
+        message = (
+            f"The plan meets every limit, but {objective.name} may not be at its best: {cause}."
+        )
         self.findings.append(
-            finding("solver_limit", [objective.name], message, "Solve again from this plan.")
+            finding(
+                "solver_limit",
+                [objective.name],
+                message,
+                "Solve again from this plan, on a finer mesh if need be.",
+            )
         )
 
     def _explain_failure(self) -> None:

@@ -47,18 +47,27 @@ class Verifier:
     def __init__(self, prober: Prober, simulator: Simulator) -> None:
         self._prober, self._simulator = prober, simulator
         self._system, self._structure, self._limits = prober.system, prober.structure, prober.limits
-        self._done: dict[int, tuple[Floats, Check]] = {}
+        self._done: dict[tuple[int, bytes], tuple[Floats, Check]] = {}
+
+    def check_as_it_is(self, plan: Floats) -> Check:
+        """Each limit is allowed whatever excess the plan itself has."""
+        peaks = self._limits.largest(self._limits.relations.rows.values(plan)).clip(min=0.0)
+        return self.check(plan, dict(zip(self._limits, peaks.tolist(), strict=True)))
 
     def check(self, plan: Floats, allowed: Mapping[Limit, float] | None = None) -> Check:
         """Whether the simulated plan keeps every limit, each moved by what it is `allowed`."""
         if self._simulator.obstacle:
             return Check(None, self._simulator.obstacle)
-        if id(plan) not in self._done:
-            self._done[id(plan)] = plan, self._check(plan, allowed or {})
-        return self._done[id(plan)][1]
+        room = np.array([(allowed or {}).get(limit, 0.0) for limit in self._limits])
+        key = id(plan), room.tobytes()
+        if key not in self._done:
+            self._done[key] = (
+                plan,
+                self._check(plan, room),
+            )  # the plan is kept, so its id stays its own
+        return self._done[key][1]
 
-    def _check(self, plan: Floats, allowed: Mapping[Limit, float]) -> Check:
-        room = np.array([allowed.get(limit, 0.0) for limit in self._limits])
+    def _check(self, plan: Floats, room: Floats) -> Check:
         check = self._simulate(plan, room)
         mesh, structure = self._system.mesh, self._structure
         assert mesh is not None

@@ -90,9 +90,7 @@ def _repairs(result: Diagnosis, width: int) -> Iterator[RenderableType]:
         return
     yield plain(wording.repairs_intro(result), "bold")
     rows = wording.repair_rows(result)
-    filled = [
-        at for at in range(len(wording.REPAIR_HEADINGS)) if any(row.cells[at] for row in rows)
-    ]
+    filled = wording.filled_columns(rows)
     headings = [wording.REPAIR_HEADINGS[at] for at in filled]
     lines = [["#", *headings], *([row.number, *(row.cells[at] for at in filled)] for row in rows)]
     needed = sum(max(map(cell_len, column)) + 2 for column in zip(*lines, strict=True))

@@ -97,7 +97,7 @@ def conflict_sentence(conflict: Conflict, unit: str) -> str:
         both = "both" if len(limits) == 2 else "all"
         sentence = f"{_joined([relation(limit) for limit in limits])} cannot {both} hold."
     cause = {
-        "intermediate": " A limit tightens part-way, faster than the process can follow.",
+        "intermediate": " A limit tightens part-way through the horizon.",
         "terminal": " The condition at the final time is out of reach.",
         "tendency": " The process runs into its limit whatever the inputs do.",
     }.get(conflict.kind, "")
