@@ -106,7 +106,8 @@ class ModelFile:
             built = builder(**settings)
         if not isinstance(built, BlockData):
             raise ModelError(
-                f"{name}() in '{self.label}' returned {type(built).__name__}. It must return the model."
+                f"{name}() in '{self.label}' returned {type(built).__name__}. It must return "
+                "the model."
             )
         return built
 
@@ -115,7 +116,8 @@ class ModelFile:
 
     def _ambiguous(self, what: str, names: list[str]) -> ModelError:
         return ModelError(
-            f"'{self.label}' holds several {what}: {listing(names)}. Pick one, as in {self.label}:{names[0]}."
+            f"'{self.label}' holds several {what}: {listing(names)}. Pick one, as in "
+            f"{self.label}:{names[0]}."
         )
 
 
@@ -161,7 +163,8 @@ def _running(file: ModelFile) -> Iterator[None]:
             else "Correct it so that it runs as Python."
         )
         raise ModelError(
-            f"'{file.label}' failed{f' at line {line}' if line else ''}: {type(error).__name__}: {text}. {remedy}"
+            f"'{file.label}' failed{f' at line {line}' if line else ''}: "
+            f"{type(error).__name__}: {text}. {remedy}"
         ) from error
     finally:
         sys.argv = arguments

@@ -85,7 +85,10 @@ def run(settings: Settings) -> Outcome:
     )
 
 
-_GRID = "Infeasible on the source's 8 control intervals, and feasible on 32: --set control_intervals=32."
+_GRID = (
+    "Infeasible on the source's 8 control intervals, and feasible on 32: --set "
+    "control_intervals=32."
+)
 
 CASE_STUDY = CaseStudy(
     title="Semi-batch reactor",
@@ -98,7 +101,8 @@ CASE_STUDY = CaseStudy(
             run,
             build,
             published={"max_CB": 1.65},
-            note="The published peak of CB does not reproduce, on this control grid or a finer one.",
+            note="The published peak of CB does not reproduce, on this control grid or a "
+            "finer one.",
         ),
         Scenario(
             "cooling_limit",

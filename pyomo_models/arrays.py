@@ -1,10 +1,9 @@
-"""Array type names."""
+"""Array type names. They are for the reader: NumPy's stubs lose element types too often."""
 
 from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Indices: TypeAlias = NDArray[np.integer[Any]]
-Flags: TypeAlias = NDArray[np.bool_]
+Floats: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[Any]
+Flags: TypeAlias = NDArray[Any]

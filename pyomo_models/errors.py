@@ -1,5 +1,6 @@
 """The error that all three packages raise for input that the user can correct."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -13,7 +14,15 @@ class ModelError(ValueError):
 def unknown_name(what: str, name: str, known: Iterable[str]) -> ModelError:
     """The error for a name that does not exist, with the nearest one that does."""
     names = list(dict.fromkeys(known))
-    by_folded = {candidate.casefold(): candidate for candidate in names}
+    # 'hh' is nearer to the 'h' of 'tank.h[*]' than to any whole name.
+    stems = {
+        re.sub(r"\[.*?\]", "", candidate).rpartition(".")[2]: candidate
+        for candidate in reversed(names)
+    }
+    by_folded = {
+        spelling.casefold(): candidate
+        for spelling, candidate in [*stems.items(), *zip(names, names, strict=True)]
+    }
     nearest = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.4)
     hint = f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
     choices = f" Choose from: {listing(names, _MOST_NAMES_LISTED)}." if names else " There is none."

@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -35,7 +35,9 @@ class Workers:
         if (self.jobs > 1) + (self.scheduler is not None) + (self.executor is not None) > 1:
             raise ModelError("Give only one of jobs, scheduler and executor.")
 
-    def map(self, task: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[tuple[Item, Any]]:
+    def map(
+        self, task: Callable[[Item], Any], items: Iterable[Item]
+    ) -> Generator[tuple[Item, Any], None, None]:
         """Each item with its result, or the exception that it ended in, as they finish."""
         if self == Workers():
             yield from ((item, _attempt(task, item)) for item in items)

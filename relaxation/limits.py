@@ -129,6 +129,11 @@ class Limits:
         if equations:
             self._add_both_sides(Source.DATA, equations=np.array(equations))
             return
+        if any(axis.name == getattr(reference, "name", reference) for axis in system.time_sets):
+            raise ModelError(
+                "The end of a time set cannot move. Let time run from 0 to 1, stretch each rate by "
+                "a mutable Param for the deadline, and name that."
+            )
         columns = system.find_columns(reference, "parameter or variable")
         for alike in grouped(system.families[columns]):
             given = columns[alike][~structure.open_columns[columns[alike]]]

@@ -108,7 +108,10 @@ class Diagnosis:
         return as_text(self)
 
     def __repr__(self) -> str:
-        return f"<Diagnosis: {self.verdict}, {len(self.conflicts)} conflicts, {len(self.repairs)} repairs>"
+        return (
+            f"<Diagnosis: {self.verdict}, {len(self.conflicts)} conflicts, {len(self.repairs)} "
+            "repairs>"
+        )
 
     def _repr_html_(self) -> str:
         from relaxation.report.page import render_fragment

@@ -99,9 +99,10 @@ def run(case: str, scenario: str | None, changes: dict[str, str], out: Path | No
                 write_run(finished, folder)
         except Exception as error:  # the other scenarios still run
             is_input = isinstance(error, ModelError)
+            cause = error if is_input else f"{type(error).__name__}: {error}"
             console.complain(
                 error,
-                f"The scenario '{each.name}' failed. {'' if is_input else f'{type(error).__name__}: '}{error}",
+                f"The scenario '{each.name}' failed. {cause}",
             )
             exit_code = max(exit_code, console.BAD_INPUT if is_input else console.NO_VERDICT)
             if is_input and len(jobs) > 1 and each is jobs[0][0]:

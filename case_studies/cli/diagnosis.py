@@ -172,7 +172,8 @@ def _check_outputs(source: str, *paths: str | None) -> None:
         require_writable(path)
         if Path(path).resolve() in taken:
             raise ModelError(
-                f"Writing '{path}' would overwrite the input or another output. Choose another path."
+                f"Writing '{path}' would overwrite the input or another output. Choose "
+                "another path."
             )
         taken.append(Path(path).resolve())
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_models.arrays import Indices
 from pyomo_models.dynamics import expansion
-from pyomo_models.dynamics.findings import Finding, finding, when
+from pyomo_models.dynamics.findings import Finding, finding, once_each, when
 from pyomo_models.dynamics.mesh import Mesh, continuous_sets
 from pyomo_models.dynamics.pointwise import lapses
 from pyomo_models.dynamics.structure import Structure
@@ -26,7 +26,7 @@ def audit_expansion(model: Any) -> list[Finding]:
         found += expansion.missing_rows(model, axis, old)
         found += (row.finding() for row in expansion.stale_rows(model, axis, old))
         found += expansion.default_parameters(model, axis, old)
-    return _once_each(found)
+    return once_each(found)
 
 
 def audit_lapses(structure: Structure) -> list[Finding]:
@@ -34,7 +34,7 @@ def audit_lapses(structure: Structure) -> list[Finding]:
     if not axes or not expansion.needs_audit(axes[0]):
         return []
     old = expansion.declared_points(axes[0])
-    return _once_each([lapse.finding() for lapse in lapses(structure, old)])
+    return once_each([lapse.finding() for lapse in lapses(structure, old)])
 
 
 def _merged_points(axis: Any) -> Finding:
@@ -47,13 +47,6 @@ def _merged_points(axis: Any) -> Finding:
         "Discretise with pyomo_models.discretize, or measure time in a smaller unit.",
         fatal=True,
     )
-
-
-def _once_each(found: list[Finding]) -> list[Finding]:
-    first: dict[Any, Finding] = {}
-    for each in found:
-        first.setdefault((each.code, each.components), each)
-    return list(first.values())
 
 
 def high_index(structure: Structure) -> list[Finding]:
@@ -80,7 +73,7 @@ def under_specified(structure: Structure) -> list[Finding]:
 
     A fatal finding here voids a feasible verdict only: more equations cannot cure infeasibility.
     """
-    return _once_each([*_without_equation(structure), *_without_start(structure)])
+    return once_each([*_without_equation(structure), *_without_start(structure)])
 
 
 def _without_equation(structure: Structure) -> Iterator[Finding]:

@@ -172,7 +172,8 @@ class _Problem:
             later = continuation.correct(self._implicit_step(point, step), point, axis)
             point, step = (point, step / 4) if later is None else (later, step * 1.5)
         raise ModelError(
-            f"No isolated steady state was found at {self.name} = {self._ends[0]:g}. Initialise the "
+            f"No isolated steady state was found at {self.name} = {self._ends[0]:g}. "
+            "Initialise the "
             "states near one, and leave out any that only accumulates, such as a cost."
         )
 

@@ -40,6 +40,13 @@ def finding(
     return Finding(code, tuple(dict.fromkeys(components)), message, remedy, start, end, fatal)
 
 
+def once_each(found: Iterable[Finding]) -> list[Finding]:
+    first: dict[tuple[str, tuple[str, ...]], Finding] = {}
+    for each in found:
+        first.setdefault((each.code, each.components), each)
+    return list(first.values())
+
+
 def when(times: Iterable[float]) -> str:
     """A phrase such as ' from t = 0 to 5', or nothing for no times."""
     moments = list(times)

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.slices import Dae
 
-_TOLERANCE = 1e-9  # relative, and absolute in units of each series' scale
+_TOLERANCE = 1e-10  # relative, and absolute in units of each series' scale
 _MOST_STEPS = 20_000
 
 

@@ -30,7 +30,7 @@ def estimate_scales(structure: Structure) -> Floats:
         states = np.flatnonzero(structure.rate_of >= 0)
         families = system.families[system.first_columns]
         for pair in set(zip(families[states], families[structure.rate_of[states]], strict=True)):
-            fit.relate(*pair, np.ptp(system.times), _EQUATION)
+            fit.relate(*pair, float(np.ptp(system.times)), _EQUATION)
     _observe_limits(fit, structure)
     physics = system.equations.take(
         np.flatnonzero(~structure.is_discretisation | structure.is_local)

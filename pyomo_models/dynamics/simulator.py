@@ -65,7 +65,7 @@ class Simulator:
             & (first != last)
         )
         repeated = np.bincount(equations.families[links], minlength=len(equations)) > 2
-        for row in np.flatnonzero(links & repeated[equations.families]):
+        for row in np.flatnonzero(links & repeated[equations.families]).tolist():
             if not structure.is_input[system.series[equations.rows.columns_of(row)]].all():
                 return f"{equations.names[row]} links values at different times"
         for phase in structure.phases:
@@ -120,12 +120,15 @@ class Simulator:
                 except IntegrationError as error:
                     if "KeyboardInterrupt" in output.getvalue():
                         raise
-                    failure = f"the integrator stopped after t = {system.times[done // len(self.fractions)]:.4g} ({error})"
+                    failure = (
+                        "the integrator stopped after t = "
+                        f"{system.times[done // len(self.fractions)]:.4g} ({error})"
+                    )
                     flat[done:, dae.tracked] = current[dae.tracked]
                     break
                 flat[done:reached, dae.tracked] = values[: reached - done]
                 current[dae.tracked] = values[-1]
-                done = reached
+                done = int(reached)
         return Simulation(self._on_mesh(plan, samples), samples, self.fractions, failure)
 
     def _cross(

@@ -181,7 +181,9 @@ class System:
         for constraint, lower, body, upper in reading.active_constraints(self.model):
             equal = lower is not None and (lower is upper or constraint.equality)
             for sign, bound in ((UPPER, upper),) if equal else ((LOWER, lower), (UPPER, upper)):
-                if bound is None or (isinstance(bound, float) and bound == sign * np.inf):
+                if bound is None or (
+                    not equal and isinstance(bound, float) and bound == sign * np.inf
+                ):
                     continue
                 builder.add(constraint, body, bound, sign)
                 owners.append(constraint)

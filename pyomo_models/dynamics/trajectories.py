@@ -33,7 +33,7 @@ class Trajectories:
         is_variable = np.array([symbol.is_variable_type() for symbol in system.symbols], dtype=bool)
         shown = system.series_with(system.used & is_variable)
         series, constants = {}, {}
-        for number in sorted(np.flatnonzero(shown), key=system.series_name):
+        for number in sorted(np.flatnonzero(shown).tolist(), key=system.series_name):
             column = system.first_columns[number]
             if system.points[column] == TIMELESS:
                 constants[system.series_name(number)] = float(point[column])

@@ -1,7 +1,7 @@
 """Solves a `Program` with the embedded IPOPT or with any other Pyomo solver."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.ipopt import Ipopt
 from pyomo_models.solver.plugin import EmbeddedIpopt
-from pyomo_models.solver.problem import Backend, Instance, Program, Solution, Status
+from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.results import SOLVER_NAME, TERMINATION
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.shapes import ARITHMETIC, INTRINSICS, Operations, replay
@@ -27,6 +27,14 @@ _PYOMO: Operations = {
     "if": pyo.Expr_if,
     "max": max,
     "min": min,
+}
+# MUMPS's own scaling misjudges the inertia of a scaled problem, and IPOPT then crawls. QAMD
+# orders the dense column of a constant shift well.
+_FOR_SCALED_PROGRAMS = {
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 6,
+    "mumps_pivtol": 1e-4,
 }
 _STATUS = {
     **{condition: status for status, condition in TERMINATION.items()},
@@ -63,43 +71,60 @@ def _register_pounce() -> None:
         raise ModelError("The solver 'pounce' needs the package pyomo-pounce.") from None
 
 
-def make_backend(solver: Any, options: Mapping[str, Any], tee: bool) -> Backend:
-    """The user's own options, on the solver or given here, overrule any hint."""
-    solver = pyomo_solver(solver)
-    own = {**getattr(solver, "options", {}), **options}
-    if isinstance(solver, EmbeddedIpopt):
-        return lambda program, instance, hints: Ipopt(program).solve(
-            instance, {**hints, **own}, tee
-        )
-    label = f"{type(solver).__name__} {getattr(solver, 'name', '')}".lower()
-    takes_hints = "ipopt" in label or "pounce" in label
+class Backend:
+    """`hints` are IPOPT options. The user's own options overrule them; other solvers get none."""
 
-    def solve(program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
-        # Older builds of IPOPT know no limit on wall time.
-        hints = {name.replace("max_wall_time", "max_cpu_time"): hints[name] for name in hints}
-        settings = {**hints, **options, **{name: own[name] for name in hints if name in own}}
-        run = {"options": settings if takes_hints else dict(options), "tee": tee}
-        return _solve_as_pyomo(
-            program, instance, lambda model: solver.solve(model, load_solutions=False, **run)
-        )
+    def __init__(self, solver: Any, options: Mapping[str, Any], tee: bool) -> None:
+        self._solver, self._options, self._tee = pyomo_solver(solver), dict(options), tee
+        self._own = {**getattr(self._solver, "options", {}), **options}
+        self.is_embedded = isinstance(self._solver, EmbeddedIpopt)
+        self.name = str(getattr(self._solver, "name", None) or type(self._solver).__name__)
 
-    return solve
-
-
-def _solve_as_pyomo(program: Program, instance: Instance, solve: Callable[[Any], Any]) -> Solution:
-    model = _as_pyomo(program, instance)
-    status, message = Status.FAILED, ""
-    try:
-        with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-            results = solve(model)
-            status = _STATUS.get(results.solver.termination_condition, Status.FAILED)
-            message = str(results.solver.termination_condition)
-            if len(results.solution) and status is not Status.FAILED:
+    def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
+        if self.is_embedded:
+            return Ipopt(program).solve(
+                instance, {**_FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee
+            )
+        model = _as_pyomo(program, instance)
+        status, results = self._run(model, hints)
+        if status is not Status.FAILED and results is not None and len(results.solution):
+            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
                 model.solutions.load_from(results)
-    except InfeasibleConstraintException as error:  # raised by the NL writer's presolve
-        status, message = Status.INFEASIBLE, str(error)
-    except (ApplicationError, ValueError) as error:
-        status, message = Status.FAILED, str(error)
+        return _solution_of(model, status, program, instance)
+
+    def solve_model(self, model: Any, hints: Mapping[str, Any]) -> tuple[Status, dict[int, float]]:
+        """Solve a Pyomo model without changing it. Values are by the `id` of their variable."""
+        status, results = self._run(model, hints)
+        if (
+            status is not Status.SOLVED
+            or not len(results.solution)
+            or getattr(results, "_smap", None) is None
+        ):
+            return status, {}
+        entries, symbols = results.solution(0).variable, results._smap.bySymbol
+        return status, {
+            id(symbols[label]): entries[label]["Value"] for label in entries if label in symbols
+        }
+
+    def _run(self, model: Any, hints: Mapping[str, Any]) -> tuple[Status, Any]:
+        label = f"{type(self._solver).__name__} {self.name}".lower()
+        if not self.is_embedded:  # older builds of IPOPT know no limit on wall time
+            hints = {name.replace("max_wall_time", "max_cpu_time"): hints[name] for name in hints}
+        usable = hints.keys() - self._own.keys() if "ipopt" in label or "pounce" in label else ()
+        options = {**{name: hints[name] for name in usable}, **self._options}
+        try:
+            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+                results = self._solver.solve(
+                    model, load_solutions=False, options=options, tee=self._tee
+                )
+        except InfeasibleConstraintException:  # raised by the NL writer's presolve
+            return Status.INFEASIBLE, None
+        except (ApplicationError, ValueError, ArithmeticError):
+            return Status.FAILED, None
+        return _STATUS.get(results.solver.termination_condition, Status.FAILED), results
+
+
+def _solution_of(model: Any, status: Status, program: Program, instance: Instance) -> Solution:
     point, bound_multipliers = instance.point.copy(), np.zeros(len(program.free))
     for column, variable in model.x.items():
         point[column] = variable.value * program.scale[column]
@@ -108,7 +133,7 @@ def _solve_as_pyomo(program: Program, instance: Instance, solve: Callable[[Any],
     row_multipliers = np.zeros(len(program.constraints))
     for row, constraint in model.rows.items():
         row_multipliers[row] = -model.dual.get(constraint, 0.0)
-    return Solution(status, message, point, row_multipliers, bound_multipliers)
+    return Solution(status, status.value, point, row_multipliers, bound_multipliers)
 
 
 def _as_pyomo(program: Program, instance: Instance) -> Any:

@@ -1,9 +1,7 @@
 """A nonlinear program and its solution, as arrays."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, Protocol
 
 from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.rows import Rows
@@ -51,11 +49,3 @@ class Solution:
     row_multipliers: Floats
     bound_multipliers: Floats
     iterations: int = 0
-
-
-class Backend(Protocol):
-    """Solves a program. `hints` are IPOPT options, which another solver may ignore."""
-
-    def __call__(
-        self, program: Program, instance: Instance, hints: Mapping[str, Any]
-    ) -> Solution: ...

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.dae import DerivativeVar
 
 from pyomo_models.arrays import Flags, Floats
 from pyomo_models.errors import ModelError, listing
@@ -39,6 +40,18 @@ def require_concrete(model: Any) -> None:
 def require_solvable(model: Any) -> None:
     """Refuse active components that a nonlinear solver would silently ignore."""
     require_concrete(model)
+    for derivative in model.component_objects(
+        DerivativeVar, active=True
+    ):  # discretising files it under Var
+        axis = next(
+            each
+            for each in derivative.get_continuousset_list()
+            if "scheme" not in each.get_discretization_info()
+        )
+        raise ModelError(
+            f"The set '{axis.name}' is not discretised, so nothing defines '{derivative.name}'. "
+            "Call pyomo_models.discretize(model) or a pyomo.dae transformation first."
+        )
     for ctype in model.collect_ctypes(active=True, descend_into=True):
         if ctype.__name__ in ("Disjunct", "Disjunction", "SOSConstraint", "LogicalConstraint"):
             remedy = "Only continuous models are supported; fix the choices and transform it."
@@ -106,12 +119,12 @@ def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
 
 
 def require_finite_data(symbols: Sequence[Any], state: SymbolState) -> None:
-    for column in np.flatnonzero(~state.free & ~np.isfinite(state.values)):
+    for column in np.flatnonzero(~state.free & ~np.isfinite(state.values)).tolist():
         symbol = symbols[column]
         kind = "fixed variable" if symbol.is_variable_type() else "parameter"
         raise ModelError(
             f"The {kind} '{symbol.name}' has the value {symbol(exception=False)}. "
             "Give it a finite number."
         )
-    for column in np.flatnonzero(np.isnan(state.lower) | np.isnan(state.upper)):
+    for column in np.flatnonzero(np.isnan(state.lower) | np.isnan(state.upper)).tolist():
         raise ModelError(f"A bound of '{symbols[column].name}' is NaN. Give a number or None.")

@@ -36,7 +36,7 @@ class Terms:
             return self.weights * unweighted
 
     def derivatives(self, free: Flags) -> Derivatives:
-        return differentiate(self.shape, tuple(free[self.columns].any(axis=0).tolist()))
+        return differentiate(self.shape, tuple(np.ravel(free[self.columns].any(axis=0)).tolist()))
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Rows:
         return total
 
     def jacobian(self, point: Floats) -> sparse.csr_array:
-        """Derivatives with respect to every column."""
+        """Derivatives with respect to every column; NaN where there is no finite one."""
         total = self.linear
         for terms in self.groups:
             derivatives = terms.derivatives(np.ones(self.width, dtype=bool))
@@ -114,7 +114,7 @@ class Rows:
                     point[terms.columns.T], terms.numbers.T
                 ).full()
                 where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
-                entries = (slopes * terms.weights).T.ravel()
+                entries = (np.where(np.isfinite(slopes), slopes, np.nan) * terms.weights).T.ravel()
                 total = total + sparse.csr_array((entries, where), shape=total.shape)
         return total
 
@@ -158,7 +158,7 @@ class Rows:
         """What is left when every term that holds one of the marked columns is dropped."""
         linear = sparse.csr_array(self.linear @ sparse.diags_array((~columns).astype(float)))
         linear.eliminate_zeros()
-        groups = (terms.select(~columns[terms.columns].any(axis=1)) for terms in self.groups)
+        groups = (terms.select(columns[terms.columns].sum(axis=1) == 0) for terms in self.groups)
         return Rows(linear, self.constant, tuple(terms for terms in groups if len(terms)))
 
 

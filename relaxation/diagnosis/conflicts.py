@@ -116,7 +116,7 @@ class ConflictSearch:
         return core
 
     def _isolate(self, core: Core, among: Collection[Limit]) -> None:
-        """Each separate conflict breaks some limit, so keeping one broken limit keeps one conflict."""
+        """Each separate conflict breaks a limit, so keeping one broken limit keeps one of them."""
         broken = self.prober.broken(core.probe, among, self.excused)
         if len(broken) > 1:
             rest = [limit for limit in core.limits if limit not in broken[1:]]

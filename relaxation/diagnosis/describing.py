@@ -81,7 +81,7 @@ class Describer:
         limits, binding = [], {}
         for limit in sorted(core.limits, key=lambda each: (self._is_on_inputs(each), each.name)):
             own = giving_way.get(limit) if core.given_excess is None else None
-            for plans in filter(None, (own, plan is not None and [plan], [core.probe.point])):
+            for plans in filter(None, (own, None if plan is None else [plan], [core.probe.point])):
                 excess = self._needed(limit, plans)
                 binding[limit] = excess > -_BINDING * self._prober.size(limit)
                 if binding[limit].any():

@@ -44,6 +44,16 @@ class Question:
     without_equations: Indices | None = None
 
 
+def inside_walls(limits: Limits, scales: Scales) -> tuple[Floats, Floats]:
+    """IPOPT widens every bound a little, which would take a root just outside its domain."""
+    lower, upper = limits.walls
+    return lower + _inset(lower, scales.columns), upper - _inset(upper, scales.columns)
+
+
+def _inset(bounds: Floats, scale: Floats) -> Floats:
+    return 2e-8 * np.maximum(np.abs(np.where(np.isfinite(bounds), bounds, 0.0)), scale)
+
+
 class Elastic:
     """Slack columns follow the system's own. Enforced limits on one variable become its bounds."""
 
@@ -154,17 +164,20 @@ class Elastic:
         slopes = np.abs(limits.relations.rows.linear @ free.astype(float))
         slopes = np.where(as_bound, slopes, 1.0)
         edges = edges + signs * self._shift / slopes
-        lower, upper = limits.walls[0].copy(), limits.walls[1].copy()
+        lower, upper = inside_walls(limits, self._scales)
         np.maximum.at(lower, columns[as_bound & (signs < 0)], edges[as_bound & (signs < 0)])
         np.minimum.at(upper, columns[as_bound & (signs > 0)], edges[as_bound & (signs > 0)])
-        tightest = as_bound & (edges == np.where(signs < 0, lower[columns], upper[columns]))
+        tightest = as_bound & (
+            np.abs(edges - np.where(signs < 0, lower[columns], upper[columns]))
+            <= _inset(edges, self._scales.columns[columns]) * 2
+        )
         self._bound_members = (
             np.flatnonzero(tightest),
             columns[tightest],
             (signs / slopes)[tightest],
         )
 
-        crossed = free & (lower - upper > _ROUNDING * self._scales.columns)
+        crossed = free & (lower - upper > 2 * _inset(lower, self._scales.columns))
         self._contradiction = bool(crossed.any() or constant.any())
         return np.minimum(lower, upper), upper
 
@@ -197,6 +210,14 @@ class Elastic:
         slacks, elastic = np.zeros(len(self._cost)), self._slack_of >= 0
         np.maximum.at(slacks, self._slack_of[elastic], np.nan_to_num(beyond[elastic], posinf=0.0))
         return np.minimum(slacks, self._cap)
+
+    def point(self, solution: Solution) -> Floats:
+        """Back within the bounds that IPOPT widened. At a wall that would upset the balances."""
+        width, (lower, upper) = self._system.width, inside_walls(self._limits, self._scales)
+        lower = np.where(self.instance.lower[:width] > lower, self.instance.lower[:width], -np.inf)
+        upper = np.where(self.instance.upper[:width] < upper, self.instance.upper[:width], np.inf)
+        point = solution.point[:width]
+        return np.where(self.program.free[:width], np.clip(point, lower, upper), point)
 
     def excess(self, point: Floats) -> Floats:
         return self._limits.largest(self._limits.relations.rows.values(point))

@@ -21,8 +21,7 @@ from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
 from pyomo_models.dynamics.trajectories import Trajectories, time_unit
 from pyomo_models.errors import ModelError
-from pyomo_models.solver.backends import make_backend
-from pyomo_models.solver.problem import Backend
+from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.reading import require_concrete
 from relaxation.diagnosis.frontiers import trade_offs
 from relaxation.diagnosis.investigation import Investigation
@@ -33,7 +32,7 @@ from relaxation.result import Diagnosis
 
 logger = logging.getLogger(__name__)
 
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 _PIECES = 3  # into which a rough element is split
 _MOST_REFINED_ELEMENTS = 1500
 
@@ -96,7 +95,7 @@ def diagnose(
         as_references(inputs),
         time,
         trade_off,
-        make_backend(solver, solver_options or {}, tee),
+        Backend(solver, solver_options or {}, tee),
         clock.monotonic() + (time_limit or math.inf),
         seed,
         progress or (lambda _: None),
@@ -110,9 +109,7 @@ def diagnose(
         result = _investigate(request, [], ())[0]
     settings = {
         **result.settings,
-        "solver": solver
-        if isinstance(solver, str)
-        else str(getattr(solver, "name", "ipopt_embedded")),
+        "solver": request.backend.name,
         "seed": str(seed),
     }
     if solver_options:
@@ -159,7 +156,8 @@ def _on_own_mesh(
         if not is_discretised(axis) and not any(axis is each for each in axes):
             raise ModelError(
                 f"The space set '{axis.name}' is not discretised, and the right scheme depends on "
-                f"the physics. Discretise it first, for instance with pyomo_models.discretize(model, "
+                "the physics. Discretise it first, for instance with "
+                "pyomo_models.discretize(model, "
                 f"20, scheme='backward', wrt=model.{axis.name}). Time may be left as it is."
             )
     mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
@@ -244,7 +242,8 @@ def _require_content(system: System) -> None:
         len(system.equations) or len(system.inequalities) or system.objective_component is not None
     ):
         raise ModelError(
-            f"The model '{system.model.name}' is empty: it has no active constraint, bound or objective."
+            f"The model '{system.model.name}' is empty: it has no active constraint, bound or "
+            "objective."
         )
     if system.width > MAX_VARIABLES:
         raise ModelError(

@@ -13,6 +13,7 @@ from pyomo_models.errors import listing
 from pyomo_models.solver.domains import undefined_operation
 from pyomo_models.solver.problem import Instance, Program, Status
 from pyomo_models.solver.rows import Rows
+from relaxation.diagnosis.elastic import inside_walls
 from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.starts import Starts
 
@@ -56,7 +57,7 @@ def evaluation_errors(system: System, point: Floats, among: Flags | None = None)
 
 
 def check_surplus(prober: Prober, starts: Starts) -> list[Finding]:
-    """Find equations that outnumber their unknowns. Those that merely repeat are set aside."""
+    """Find equations that outnumber their unknowns. Those that merely repeat do no harm here."""
     system, structure = prober.system, prober.structure
     rows, physics = system.equations.rows, prober.physics
     unknowns = rows.count(structure.open_columns)[physics]
@@ -71,8 +72,7 @@ def check_surplus(prober: Prober, starts: Starts) -> list[Finding]:
     contradiction = find_contradiction(prober, live[crowded], starts)
     if contradiction is not None:
         return [contradiction]
-    prober.physics = np.setdiff1d(physics, live[spare])
-    prober.repeated = live[spare]
+    prober.hints["dependency_detector"] = "mumps"  # IPOPT then leaves the repeats out
     return [_over_specified(prober, _nearest(prober, live[crowded], live[spare]), contradict=False)]
 
 
@@ -94,7 +94,8 @@ def find_contradiction(prober: Prober, equations: Indices, starts: Starts) -> Fi
     program = Program(
         cost, elastic, _padded(free, count, True), _padded(scales.columns, count, 1.0)
     )
-    bounds = _padded(limits.walls[0], count, 0.0), _padded(limits.walls[1], count, np.inf)
+    lower, upper = inside_walls(limits, scales)
+    bounds = _padded(lower, count, 0.0), _padded(upper, count, np.inf)
     best = None
     for start in islice(
         chain([starts.guess()], starts.others()), 1 if prober.is_linear else _STARTS

@@ -1,6 +1,6 @@
 """The diagnosis of one discretised model, from the audit to the checked repairs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_models.arrays import Flags, Floats
 from pyomo_models.dynamics import audit
-from pyomo_models.dynamics.findings import Finding, finding
+from pyomo_models.dynamics.findings import Finding, finding, once_each
 from pyomo_models.dynamics.simulator import Simulator
 from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.errors import listing
@@ -17,7 +17,7 @@ from relaxation.diagnosis.conflicts import ConflictSearch, FeasibleAfterAllError
 from relaxation.diagnosis.describing import Describer
 from relaxation.diagnosis.faults import check_surplus, evaluation_errors
 from relaxation.diagnosis.probing import OutOfTimeError, Probe, Prober
-from relaxation.diagnosis.repairs import RepairSearch, Shift, with_margin
+from relaxation.diagnosis.repairs import RepairSearch, Shift
 from relaxation.diagnosis.starts import Starts
 from relaxation.diagnosis.verdict import Feasibility
 from relaxation.diagnosis.verification import Check, Verifier
@@ -26,6 +26,7 @@ from relaxation.records import Conflict, Repair, Verification
 from relaxation.result import Diagnosis
 
 _MOST_TRACES = 6  # of a feasible plan's limits
+_GROSS_DEVIATION = 0.2
 _OUT_OF_TIME = Check(None, "the time limit was reached")
 
 
@@ -56,7 +57,13 @@ class Investigation:
                     except FeasibleAfterAllError as surprise:
                         feasibility.accept(surprise.probe)
         except OutOfTimeError:
-            self._findings.append(_time_is_up("before the first solves were done"))
+            self._findings.append(
+                _time_is_up(
+                    "before a verdict"
+                    if feasibility.plan is None
+                    else "before the plan was polished"
+                )
+            )
         self._findings += feasibility.findings
         if feasibility.plan is not None:
             return self._finish(self._feasible(feasibility.plan.point))
@@ -89,23 +96,24 @@ class Investigation:
             else:
                 structural = [replace(each, fatal=False) for each in structural]
             findings += structural
-        distinct = {(each.code, each.components): each for each in reversed(findings)}.values()
         return replace(
-            diagnosis, findings=tuple(sorted(reversed(distinct), key=lambda each: not each.fatal))
+            diagnosis, findings=tuple(once_each(sorted(findings, key=lambda each: not each.fatal)))
         )
 
     def _is_real(self, probe: Probe) -> bool:
         """False where simulation shows a plan to be an artefact of the mesh."""
-        check = self._verifier.check_as_it_is(probe.point)
+        check = self._verifier.check(probe.point)
         return check.verified is None or (check.deviation or 0.0) < mesh_findings.NOTABLE_DEVIATION
 
-    def _check(self, plan: Floats, allowed: Mapping[Limit, float] | None = None) -> Check:
+    def _is_artefact(self, plan: Floats) -> bool:
+        """Whether the simulated process does something else altogether, and breaks a limit."""
+        check = self._verifier.check(plan)
+        return check.verified is False and (check.deviation or 0.0) > _GROSS_DEVIATION
+
+    def _check(self, plan: Floats) -> Check:
         if self.prober.is_out_of_time():
             return _OUT_OF_TIME
-        verifier = self._verifier
-        self.checks.append(
-            verifier.check_as_it_is(plan) if allowed is None else verifier.check(plan, allowed)
-        )
+        self.checks.append(self._verifier.check(plan))
         return self.checks[-1]
 
     def _feasible(self, plan: Floats) -> Diagnosis:
@@ -138,7 +146,7 @@ class Investigation:
         self.search = search = ConflictSearch(prober, minima, self._starts.made, self._is_real)
         repairs = RepairSearch(
             search,
-            lambda shift: self._verifier.check(shift.point, shift.amounts).verified is not False,
+            lambda shift: self._is_artefact(shift.point),
         )
         findings: list[Finding] = []
         improved: list[Shift] = []
@@ -150,7 +158,13 @@ class Investigation:
             repairs.find_all()
             self._announce("Finding the best plans")
             for shift in sorted(repairs.found, key=self._preference):
-                improved.append(replace(shift, best=plans.best_after(prober, shift)))
+                best = plans.best_after(prober, shift)
+                is_worse = (
+                    best is not None
+                    and self._is_artefact(best)
+                    and not self._is_artefact(shift.point)
+                )
+                improved.append(shift if is_worse else replace(shift, best=best))
             plan = plans.relaxed_plan(prober, search.cores, improved, minima[0].point)
             findings += mesh_findings.control_grid_findings(search)
         except OutOfTimeError:
@@ -160,7 +174,10 @@ class Investigation:
             search.settle_for_less()
         if repairs.undecided:
             names = [limit.name for combination in repairs.undecided for limit in combination]
-            message = f"The solver could not decide whether moving {listing(names)} would repair the model."
+            message = (
+                f"The solver could not decide whether moving {listing(names)} would repair "
+                "the model."
+            )
             findings.append(
                 finding(
                     "solver_limit", names, message, "Move that limit yourself and diagnose again."
@@ -247,11 +264,7 @@ class Investigation:
 
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
         plan = shift.plan
-        room = {
-            limit: with_margin(amount, self.prober.size(limit))
-            for limit, amount in shift.amounts.items()
-        }
-        check = self._check(plan, room)
+        check = self._check(plan)
         repair = Repair(
             changes=tuple(
                 self.describer.change(limit, amount, (shift.point, plan))

@@ -15,7 +15,8 @@ from pyomo_models.dynamics.scaling import (
     row_scales,
     typical_point,
 )
-from pyomo_models.solver.problem import Backend, Instance, Program, Solution, Status
+from pyomo_models.solver.backends import Backend
+from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from relaxation.diagnosis.elastic import Elastic, Question, Scales
 from relaxation.limits import Limit, Limits, Source
 
@@ -27,6 +28,7 @@ _RESCALE_BEYOND = 100.0
 _HINTS: Mapping[str, Any] = {
     "nlp_scaling_method": "none",  # the problem arrives scaled
     "max_iter": 500,
+    "honor_original_bounds": "no",
     "acceptable_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-8,
     "diverging_iterates_tol": 1e13,
@@ -82,7 +84,7 @@ class Prober:
         self.system, self.structure = self.limits.system, self.limits.structure
         self.all = [limit for limit in self.limits if limit.source is not Source.DATA]
         self.physics = self.limits.physics
-        self.repeated = self.physics[:0]  # surplus equations: checked, but not given to the solver
+        self.hints = dict(_HINTS)
         self._set_scales(estimate_scales(self.structure), None)
         curved = (
             rows.curved(self.structure.open_columns).any()
@@ -119,16 +121,28 @@ class Prober:
     def ask(self, question: Question, start: Floats, nearby: bool = True, **hints: Any) -> Probe:
         """With `nearby`, the start is a solution of a similar question and is kept close to."""
         elastic = Elastic(self.limits, self.scales, self.physics, question, start)
-        solution = elastic.settled or self.run(
-            elastic.program, elastic.instance, {**(_NEARBY if nearby else {}), **hints}
+        return self._answer(elastic, {**(_NEARBY if nearby else {}), **hints})
+
+    def ask_as_written(self) -> Probe:
+        """Solve the Pyomo model as the user would: unscaled, and from its own values."""
+        status, values = self.backend.solve_model(
+            self.system.model, self._begin_solve({"max_iter": 200})
         )
-        point = solution.point[: self.system.width]
-        checked = np.concatenate([elastic.equations, self.repeated])
+        point = self.limits.data_point.copy()
+        for column in np.flatnonzero(self.system.free):
+            point[column] = values.get(id(self.system.symbols[column]), point[column])
+        balanced = bool(np.all(self.imbalance(point, self.physics) < _BALANCE_TOLERANCE))
+        excess = self.limits.largest(self.limits.relations.rows.values(point))
+        return Probe(status, status.value, point, balanced, excess, np.zeros(len(excess)), 0.0)
+
+    def _answer(self, elastic: Elastic, hints: Mapping[str, Any]) -> Probe:
+        solution = elastic.settled or self.run(elastic.program, elastic.instance, hints)
+        point = elastic.point(solution)
         probe = Probe(
             solution.status,
             solution.message,
             point,
-            bool(np.all(self.imbalance(point, checked) < _BALANCE_TOLERANCE)),
+            bool(np.all(self.imbalance(point, elastic.equations) < _BALANCE_TOLERANCE)),
             elastic.excess(point),
             elastic.pull(solution),
             elastic.total(solution),
@@ -138,16 +152,18 @@ class Prober:
         return probe
 
     def run(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
+        solution = self.backend.solve(program, instance, self._begin_solve({**self.hints, **hints}))
+        if solution.status is Status.TIME_LIMIT and self.is_out_of_time():
+            raise OutOfTimeError
+        return solution
+
+    def _begin_solve(self, hints: Mapping[str, Any]) -> Mapping[str, Any]:
         left = self.deadline - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
         self.solves += 1
         self.on_solve()
-        limited = {"max_wall_time": left} if left < math.inf else {}
-        solution = self.backend(program, instance, {**_HINTS, **limited, **hints})
-        if solution.status is Status.TIME_LIMIT and self.is_out_of_time():
-            raise OutOfTimeError
-        return solution
+        return {**hints, "max_wall_time": left} if left < math.inf else hints
 
     def is_out_of_time(self) -> bool:
         return time.monotonic() >= self.deadline

@@ -35,8 +35,8 @@ class Shift:
 class RepairSearch:
     """A repair must touch every conflict. One that fails shows a conflict not yet known."""
 
-    def __init__(self, conflicts: ConflictSearch, holds_up: Callable[[Shift], bool]) -> None:
-        self._conflicts, self._prober, self._holds_up = conflicts, conflicts.prober, holds_up
+    def __init__(self, conflicts: ConflictSearch, is_artefact: Callable[[Shift], bool]) -> None:
+        self._conflicts, self._prober, self._is_artefact = conflicts, conflicts.prober, is_artefact
         self._data = [
             each for each in self._prober.limits if each.source is Source.DATA and not each.hard
         ]
@@ -155,10 +155,27 @@ class RepairSearch:
             self._shift(combination, probe)
             for probe in sorted(enough, key=lambda probe: probe.total)
         ]
-        # On a stiff model the smallest shift can be an artefact of the mesh.
-        return next(
-            (shift for shift in shifts if len(shifts) > 1 and self._holds_up(shift)), shifts[0]
+        if prober.is_linear:
+            return shifts[0]
+        # On a stiff model the smallest shift can be an artefact of the mesh. A larger one that is
+        # real serves the user better.
+        for shift in shifts:
+            if not self._is_artefact(shift):
+                return shift
+        self._conflicts.least_violation(others)
+        fitting = (each for each in prober.history if not prober.broken(each, others))
+        fallbacks = (
+            self._shift(combination, each)
+            for each in fitting
+            if all(map(_can_be_dropped, combination))
         )
+        by_size = sorted(
+            fallbacks,
+            key=lambda each: sum(
+                each.amounts[limit] / prober.size(limit) for limit in each.amounts
+            ),
+        )
+        return next((shift for shift in by_size if not self._is_artefact(shift)), shifts[0])
 
     def _shift(self, combination: Combination, probe: Probe) -> Shift:
         needed = self._prober.ordered(self._prober.broken(probe, combination))

@@ -24,6 +24,15 @@ _FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
 _LAST_ITERATIONS = 3000
 
 
+_FALSE_INFEASIBILITY = finding(
+    "false_infeasibility",
+    [],
+    "From the model's starting values the solver reports infeasibility, yet a plan exists that "
+    "meets every limit.",
+    "Start the solver from this plan, or from a simulation.",
+)
+
+
 @dataclass
 class Feasibility:
     """`plan` if one meets every limit. Else `minima`, the least violations, if any was found."""
@@ -44,6 +53,7 @@ class Feasibility:
         self.first_status = first.status
         if first.solved and not prober.broken(first):
             self.plan = first
+            self._compare_with_plain_solve(first)
             return
         artefact = None
         for start in chain(known, [guess], self.starts.others()):
@@ -96,18 +106,26 @@ class Feasibility:
 
     def accept(self, feasible: Probe) -> None:
         """Go from a plan that fits to the best one."""
-        prober = self.prober
         self.plan = feasible
+        self._optimise(feasible)
         if self.first_status is Status.INFEASIBLE:
-            self.findings.append(
-                finding(
-                    "false_infeasibility",
-                    [],
-                    "From the model's starting values the solver reports infeasibility, yet a "
-                    "plan exists that meets every limit.",
-                    "Start the solver from this plan, or from a simulation.",
-                )
-            )
+            self.findings.append(_FALSE_INFEASIBILITY)
+        elif not any(each.code == "unbounded" for each in self.findings):
+            self._compare_with_plain_solve(self.plan)
+
+    def _compare_with_plain_solve(self, plan: Probe) -> None:
+        """Our solves are scaled and started with care. Tell the user if theirs will fail."""
+        prober = self.prober
+        plain = prober.ask_as_written()
+        if plain.status is Status.INFEASIBLE:
+            self.findings.append(_FALSE_INFEASIBILITY)
+        elif plain.solved and not prober.broken(plain):
+            theirs, ours = (prober.system.objective.values(each.point)[0] for each in (plain, plan))
+            if theirs < ours - 1e-6 * prober.scales.objective and self.is_real(plain):
+                self.plan = plain
+
+    def _optimise(self, feasible: Probe) -> None:
+        prober = self.prober
         objective = prober.system.objective_component
         if objective is None:
             return
@@ -155,7 +173,8 @@ class Feasibility:
             finding(
                 "solver_limit",
                 [],
-                f"None of {len(self._failures)} attempts to find the least violation converged ({reasons}).",
+                f"None of {len(self._failures)} attempts to find the least violation "
+                f"converged ({reasons}).",
                 "Raise the solver's iteration or time limit, or give better starting values."
                 if limited
                 else "Give better starting values, and smooth any abs, min, max or Expr_if.",

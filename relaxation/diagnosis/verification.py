@@ -1,6 +1,5 @@
 """Checks a plan against its limits by simulating the model's own equations."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -47,25 +46,19 @@ class Verifier:
     def __init__(self, prober: Prober, simulator: Simulator) -> None:
         self._prober, self._simulator = prober, simulator
         self._system, self._structure, self._limits = prober.system, prober.structure, prober.limits
-        self._done: dict[tuple[int, bytes], tuple[Floats, Check]] = {}
+        self._done: dict[int, tuple[Floats, Check]] = {}
 
-    def check_as_it_is(self, plan: Floats) -> Check:
-        """Each limit is allowed whatever excess the plan itself has."""
-        peaks = self._limits.largest(self._limits.relations.rows.values(plan)).clip(min=0.0)
-        return self.check(plan, dict(zip(self._limits, peaks.tolist(), strict=True)))
-
-    def check(self, plan: Floats, allowed: Mapping[Limit, float] | None = None) -> Check:
-        """Whether the simulated plan keeps every limit, each moved by what it is `allowed`."""
+    def check(self, plan: Floats) -> Check:
+        """Whether, in simulation, the plan exceeds no limit by more than it does on the mesh."""
         if self._simulator.obstacle:
             return Check(None, self._simulator.obstacle)
-        room = np.array([(allowed or {}).get(limit, 0.0) for limit in self._limits])
-        key = id(plan), room.tobytes()
-        if key not in self._done:
-            self._done[key] = (
+        if id(plan) not in self._done:
+            room = self._limits.largest(self._limits.relations.rows.values(plan)).clip(min=0.0)
+            self._done[id(plan)] = (
                 plan,
                 self._check(plan, room),
-            )  # the plan is kept, so its id stays its own
-        return self._done[key][1]
+            )  # kept, so that its id is not reused
+        return self._done[id(plan)][1]
 
     def _check(self, plan: Floats, room: Floats) -> Check:
         check = self._simulate(plan, room)
@@ -89,7 +82,10 @@ class Verifier:
                 rough |= self._elements_beyond(plan, local, breach.limit, room, check.tolerance)
         drifts = (check.deviation or np.inf) > _AMPLIFICATION * errors.sum()
         if check.verified is False and not rough.any() and drifts:
-            reason = "each element is accurate, but the process is unstable and drifts off the plan without feedback"
+            reason = (
+                "each element is accurate, but the process is unstable and drifts off the plan "
+                "without feedback"
+            )
             return Check(None, reason, deviation=check.deviation, rough_elements=rough)
         return Check(**{**vars(check), "rough_elements": rough})
 

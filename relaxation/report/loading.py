@@ -9,6 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from pyomo_models.errors import ModelError
 from pyomo_models.files import StrPath
+from relaxation.records import Repair
 from relaxation.result import FORMAT_VERSION, Diagnosis
 
 MAX_BYTES = 500_000_000
@@ -61,7 +62,7 @@ def _finite(text: str) -> float:
 
 
 def _is_coherent(result: Diagnosis) -> bool:
-    plans = [result, *result.repairs]
+    plans: list[Diagnosis | Repair] = [result, *result.repairs]
     traces = [trace for plan in plans for trace in plan.traces]
     return (
         all(

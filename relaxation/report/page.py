@@ -110,7 +110,10 @@ def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
 def _frontiers(result: Diagnosis) -> Iterator[Picture]:
     for frontier in result.frontiers:
         if frontier.first_amounts:
-            description = f"Trade-off between {wording.label(frontier.first)} and {wording.label(frontier.second)}"
+            description = (
+                f"Trade-off between {wording.label(frontier.first)} and "
+                f"{wording.label(frontier.second)}"
+            )
             yield _panel(partial(plots.draw_frontier, frontier=frontier), description)
 
 

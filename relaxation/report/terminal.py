@@ -78,7 +78,9 @@ def _conflicts(result: Diagnosis) -> Iterator[RenderableType]:
             if remarks or during:
                 yield _indented(
                     plain(
-                        f"{wording.label(limit)}{remarks and f' ({remarks})'}{during and ' binds'}{during}"
+                        wording.label(limit)
+                        + (remarks and f" ({remarks})")
+                        + (during and f" binds{during}")
                     )
                 )
     if (more := len(result.conflicts) - _MOST_CONFLICTS) > 0:

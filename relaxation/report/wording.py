@@ -211,7 +211,7 @@ def _notes_on(repair: Repair) -> list[str]:
         if each.varies
     ]
     if repair.verified is False:
-        notes.append(f"{repair.reason}; allow that much more, or use a finer mesh")
+        notes.append(f"{repair.reason}; diagnose again on a finer mesh")
     elif repair.verified is None:
         notes.append(f"not checked by simulation, because {repair.reason}")
     return notes
@@ -231,7 +231,10 @@ def plan_sentence(result: Diagnosis) -> str:
 
 
 def _violation(violation: Violation, unit: str) -> str:
-    return f"{relation(violation)} by up to {quantity(violation.peak, violation.unit, 3)}{during(violation, unit)}"
+    return (
+        f"{relation(violation)} by up to "
+        f"{quantity(violation.peak, violation.unit, 3)}{during(violation, unit)}"
+    )
 
 
 def simulation_sentence(result: Diagnosis) -> str:

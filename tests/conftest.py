@@ -1,0 +1,19 @@
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from case_studies.cli import main
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def dynrelax(tmp_path, monkeypatch):
+    """Runs the command in a fresh folder. An exception that escapes it fails the test."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: CliRunner().invoke(
+        main, [str(word) for word in words], catch_exceptions=False
+    )

@@ -1,0 +1,10 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.random_plants import check_plant
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_verdict_conflicts_and_amounts_agree_with_linear_programs(seed):
+    assert check_plant(seed) != "undetermined"

@@ -1,0 +1,242 @@
+"""True infeasibility against bad starts, faulty models and solvers that merely fail."""
+
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo import dae
+
+from pyomo_models import ModelError, discretize
+from relaxation import assert_feasible, diagnose
+from relaxation.diagnosis import probing
+from tests import models
+from tests.models import add_state, codes_of, collocate, conflicts_of, repairs_of, timed
+
+
+def finding_of(result, code):
+    (found,) = [each for each in result.findings if each.code == code]
+    return found
+
+
+def test_a_bad_start_is_not_taken_for_infeasibility():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-3, 3), initialize=-1.2)
+    m.reach = pyo.Constraint(expr=m.x**3 - 3 * m.x >= 5)
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("ipopt_embedded").solve(m.clone()))
+    result = diagnose(m)
+    assert (result.verdict, codes_of(result)) == ("feasible", {"false_infeasibility"})
+    assert result.plan["x"][0] > 2.27
+
+
+def test_a_nonlinear_verdict_says_that_it_is_local():
+    result = diagnose(models.reactor(5, 0.1))
+    assert result.local
+    assert "not a proof" in str(result)
+
+
+def test_the_same_seed_gives_the_same_diagnosis():
+    assert diagnose(models.reactor(4, 0.1)).to_dict() == diagnose(models.reactor(4, 0.1)).to_dict()
+
+
+def test_a_surplus_equation_is_named_with_its_times():
+    m = models.tank(q_max=5)
+    m.pump = pyo.Constraint(m.t, rule=lambda m, t: m.q[t] == 1)
+    m.night = pyo.Constraint(
+        m.t, rule=lambda m, t: m.q[t] == 2 if 4 <= t <= 6 else pyo.Constraint.Skip
+    )
+    result = diagnose(m)
+    found = finding_of(result, "over_specified")
+    assert result.verdict == "faulty_model"
+    assert (set(found.components), found.start, found.end) == ({"pump[*]", "night[*]"}, 4, 6)
+
+
+def test_equations_that_only_repeat_each_other_do_not_hide_the_answer():
+    m = models.tank()
+    m.again = pyo.Constraint(m.t, rule=lambda m, t: 2 * m.dh[t] == 2 - 2 * m.q[t])
+    m.pump = pyo.Constraint(m.t, rule=lambda m, t: m.q[t] == 0.8)
+    result = diagnose(m)
+    assert repairs_of(result) == pytest.approx({("h[*]", "upper"): 1})
+    assert "repeat each other" in finding_of(result, "over_specified").message
+
+
+def test_a_contradiction_that_counting_cannot_see():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 10))
+    m.one = pyo.Constraint(expr=m.x[0] + m.x[1] + m.x[2] == 1)
+    m.other = pyo.Constraint(expr=2 * m.x[0] + 2 * m.x[1] + 2 * m.x[2] == 3)
+    m.innocent = pyo.Constraint(expr=m.x[3] == m.x[0])
+    result = diagnose(m)
+    assert result.verdict == "faulty_model"
+    assert set(finding_of(result, "over_specified").components) == {"one", "other"}
+
+
+def test_a_missing_balance_is_named_with_its_times():
+    m = models.tank()
+    for t in m.t:
+        if t > 4:
+            m.balance_h[t].deactivate()
+    result = diagnose(m)
+    found = finding_of(result, "under_specified")
+    assert result.verdict == "faulty_model"
+    assert (found.components, found.start, found.end) == (
+        ("h[*]", "dh[*]"),
+        pytest.approx(4.155, abs=1e-3),
+        10,
+    )
+
+
+def test_a_variable_that_nothing_determines():
+    m = timed(10)
+    m.q, m.leak = pyo.Var(m.t, bounds=(0, 0.8)), pyo.Var(m.t)
+    add_state(m, m.t, "h", lambda m, t: 1 - m.q[t] - m.leak[t], 1, bounds=(0, 2))
+    assert finding_of(diagnose(m), "under_specified").components == ("leak[*]",)
+    assert diagnose(m, inputs=[m.q]).verdict == "faulty_model"
+    assert not diagnose(m, inputs=[m.q, m.leak]).findings
+
+
+def test_a_missing_initial_value():
+    m = models.tank()
+    m.h[0].unfix()
+    assert "initial value of h[*]" in finding_of(diagnose(m), "under_specified").message
+
+
+def test_a_high_index_model_is_judged_but_not_simulated():
+    m = timed(1)
+    m.u = pyo.Var(m.t, bounds=(None, 1.5))
+    add_state(m, m.t, "x", lambda m, t: m.u[t], 0)
+    m.path = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == t**2)
+    result = diagnose(m)
+    assert repairs_of(result) == pytest.approx({("u[*]", "upper"): 0.5}, rel=1e-3)
+    assert result.repairs[0].verified is None
+    assert "index above one" in result.repairs[0].reason
+    assert finding_of(result, "over_specified").components == ("path[*]",)
+
+
+def test_a_logarithm_outside_its_domain_at_the_starting_values():
+    m = timed(1)
+    m.u = pyo.Var(m.t, initialize=-1)
+    add_state(m, m.t, "x", lambda m, t: pyo.log(m.u[t]), 0, bounds=(-1, 1))
+    m.cost = pyo.Objective(rule=lambda m: sum((m.u[t] - 1) ** 2 for t in m.t))
+    result = diagnose(m)
+    found = finding_of(result, "evaluation_error")
+    assert result.verdict == "feasible"
+    assert "log(-1)" in found.message
+    assert set(found.components) == {"balance_x[*]", "u[*]"}
+
+
+def test_a_root_of_bad_data_is_a_fault():
+    m = timed(1)
+    add_state(m, m.t, "x", lambda m, t: pyo.sqrt(m.x[t]), -4)
+    result = diagnose(m)
+    assert (result.verdict, result.conflicts) == ("faulty_model", ())
+    assert "sqrt(-4) is undefined (x[0] = -4)" in finding_of(result, "evaluation_error").message
+
+
+@pytest.mark.parametrize("objective", [lambda m: m.h[10], lambda m: -((m.h[10] - 3) ** 2)])
+def test_an_unbounded_objective(objective):
+    m = models.tank()
+    m.q.setub(None)
+    m.cost = pyo.Objective(rule=objective)
+    result = diagnose(m)
+    assert (result.verdict, result.objective, result.conflicts) == ("feasible", None, ())
+    assert "cost" in finding_of(result, "unbounded").components
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_data_that_are_not_finite_are_named(bad):
+    m = models.tank()
+    m.h[0].fix(bad, skip_validation=True)
+    with pytest.raises(ModelError, match=r"'h\[0\]' has the value"):
+        diagnose(m)
+    m = timed(1)
+    add_state(m, m.t, "x", lambda m, t: bad if t > 0.5 else 1, 0)
+    with pytest.raises(ModelError, match="balance_x"):
+        diagnose(m)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (pyo.ConcreteModel(), "is empty"),
+        (timed(1), "is empty"),
+        (pyo.AbstractModel(), "abstract"),
+        ("x", "Expected a Pyomo model"),
+    ],
+)
+def test_what_is_no_model_is_refused(model, message):
+    with pytest.raises(ModelError, match=message):
+        diagnose(model)
+
+
+def test_a_time_limit_returns_the_best_answer_so_far(monkeypatch):
+    def cut_after(solves):
+        def run(prober, *arguments):
+            if prober.solves >= solves:
+                raise probing.OutOfTimeError
+            return usual(prober, *arguments)
+
+        monkeypatch.setattr(probing.Prober, "run", run)
+        return diagnose(models.tank())
+
+    usual = probing.Prober.run
+    results = [cut_after(solves) for solves in range(8)]
+    assert all("solver_limit" in codes_of(result) and str(result) for result in results)
+    assert [result.verdict for result in results] == ["undetermined"] * 2 + ["infeasible"] * 6
+    assert conflicts_of(results[2]) == [{("h[*]", "upper"), ("q[*]", "upper")}]
+    assert not results[2].conflicts[0].minimal
+    assert "may not be minimal" in str(results[2])
+
+
+def test_a_real_time_limit_is_obeyed():
+    result = diagnose(models.tank(), time_limit=1e-9)
+    assert (result.verdict, result.solves) == ("undetermined", 0)
+
+
+def test_our_own_mesh_is_refined_until_the_plan_verifies():
+    m = timed(20)
+    add_state(m, m.t, "c", lambda m, t: -50 * m.c[t], 1, bounds=(0, None))
+    assert diagnose(m, nfe=50).verdict == "faulty_model"
+    result = diagnose(m)
+    assert (result.verdict, result.verification.verified, result.findings) == ("feasible", True, ())
+    assert 3 * 50 < len(result.plan) < 3 * 100
+
+
+def test_refinement_uncovers_a_peak_that_the_mesh_hid():
+    """x = exp(-200 t) - exp(-400 t) peaks at 0.25, early in the first element."""
+    m = timed(10)
+    add_state(m, m.t, "a", lambda m, t: -400 * m.a[t], 1)
+    add_state(m, m.t, "x", lambda m, t: 200 * (m.a[t] - m.x[t]), 0, bounds=(None, 0.2))
+    assert diagnose(m, nfe=50).verdict == "feasible"
+    result = diagnose(m)
+    assert repairs_of(result) == pytest.approx({("x[*]", "upper"): 0.05}, abs=5e-4)
+    assert result.repairs[0].verified
+
+
+def test_an_unstable_process_is_not_failed_for_drifting():
+    m = timed(40)
+    m.u = pyo.Var(m.t, bounds=(-2, 2))
+    add_state(m, m.t, "x", lambda m, t: m.x[t] + m.u[t], 0.5, bounds=(-1, 1))
+    m.effort = dae.Integral(m.t, rule=lambda m, t: m.x[t] ** 2 + m.u[t] ** 2)
+    m.cost = pyo.Objective(expr=m.effort)
+    discretize(m, 100, inputs=[m.u])
+    result = diagnose(m)
+    assert (result.verdict, result.verification.verified) == ("feasible", None)
+    assert "unstable" in result.verification.reason
+
+
+def test_a_coarse_control_grid_is_named():
+    """With one move, u cannot first push and then brake."""
+    m = models.cart(2, 2, nfe=0)
+    m.x[2].fix(1)
+    m.v[2].fix(0)
+    coarse = diagnose(m, inputs=[m.u], control_intervals=1)
+    assert finding_of(coarse, "coarse_control_grid").components == ("u[*]",)
+    assert diagnose(m, inputs=[m.u], control_intervals=2).verdict == "feasible"
+
+
+def test_assert_feasible_fails_with_the_diagnosis():
+    assert assert_feasible(models.tank(q_max=1)).verdict == "feasible"
+    with pytest.raises(AssertionError, match=r"h\[\*\] <= 2 and q\[\*\] <= 0.8 cannot both hold"):
+        assert_feasible(models.tank())
+    with pytest.raises(AssertionError, match="violated_between_points"):
+        assert_feasible(collocate(models.thrown_ball(0), 1))
