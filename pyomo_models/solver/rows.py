@@ -28,7 +28,7 @@ class Terms:
 
     def select(self, which: Indices | Flags) -> "Terms":
         parts = self.columns, self.numbers, self.rows, self.weights
-        return Terms(self.shape, *(part[which] for part in parts))  # type: ignore[arg-type]
+        return Terms(self.shape, *(part[which] for part in parts))
 
     def values(self, point: Floats) -> Floats:
         with np.errstate(all="ignore"):

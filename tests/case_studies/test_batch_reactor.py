@@ -1,0 +1,84 @@
+"""Every scenario against the source and against an independent implementation's values."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from relaxation import Diagnosis, diagnose
+from tests.models import conflicts_of, reactor, repairs_of
+
+CC, T, RAMP = ("reactor.CC[*]", "upper"), ("reactor.T[*]", "lower"), ("reactor.ramp[*]", "lower")
+
+
+@pytest.fixture
+def run(dynrelax, tmp_path):
+    def run(scenario):
+        assert dynrelax("run", "batch_reactor", "--scenario", scenario, "--out", ".").exit_code == 0
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        plan = pd.read_csv(tmp_path / "trajectories.csv", index_col="time")
+        return summary["metrics"], Diagnosis.load(tmp_path / "summary.json"), plan
+
+    return run
+
+
+def test_original(run):
+    metrics, diagnosis, _ = run("original")
+    assert (metrics["final_CB"], metrics["max_CC"]) == pytest.approx((0.5406, 0.1789), abs=2e-4)
+    assert metrics["min_T"] == pytest.approx(665.9, abs=0.05)
+    assert diagnosis.verdict == "feasible"
+
+
+def test_infeasible(run):
+    metrics, diagnosis, _ = run("infeasible")
+    assert metrics["max_CC"] == pytest.approx(0.1081, abs=1e-4)
+    assert conflicts_of(diagnosis) == [{CC, T, RAMP}]
+    assert diagnosis.conflicts[0].kind == "conflict"
+    assert repairs_of(diagnosis) == pytest.approx({CC: 0.00811, T: 6.945, RAMP: 2.158}, rel=1e-3)
+    expected = {CC: (23.2, 25, 0.5217), T: (8.7, 25, 0.5159), RAMP: (0, 7.5, 0.5167)}
+    for repair in diagnosis.repairs:
+        (change,) = repair.changes
+        start, end, objective = expected[change.name, change.side]
+        assert (change.start, change.end) == pytest.approx((start, end), abs=0.15)
+        assert repair.objective == pytest.approx(objective, abs=1e-4)
+        assert repair.verified
+
+
+def test_the_repairs_on_200_elements():
+    assert repairs_of(diagnose(reactor(200, 0.1))) == pytest.approx(
+        {CC: 0.00809, T: 6.924, RAMP: 2.153}, rel=1e-3
+    )
+
+
+def test_relaxed(run):
+    metrics, _, _ = run("relaxed")
+    assert (metrics["max_CC"], metrics["final_CB"]) == pytest.approx((0.10804, 0.52170), abs=1e-4)
+    assert metrics["min_T"] == pytest.approx(649.19, abs=0.02)
+    assert metrics["gamma"] == pytest.approx(0.584, abs=1e-3)
+
+
+def test_hot_start(run):
+    metrics, diagnosis, _ = run("hot_start")
+    start = diagnosis.conflicts[0]
+    assert (start.kind, start.excess) == ("initial", pytest.approx(20))
+    assert start.limits[0].end == pytest.approx(1.33, abs=0.01)
+    assert conflicts_of(diagnosis)[1] == {CC, T, RAMP}
+    assert metrics["max_CC"] == pytest.approx(0.10802, abs=1e-4)
+    assert metrics["min_T"] == pytest.approx(649.20, abs=0.05)
+
+
+def test_hard_purity(run):
+    metrics, diagnosis, plan = run("hard_purity")
+    assert 650 - metrics["min_T"] == pytest.approx(7.35, abs=0.1)
+    assert plan.index[plan["T"] < 649.99][0] == pytest.approx(8.7, abs=0.1)
+    assert (metrics["final_CB"], metrics["max_CC"]) == pytest.approx((0.51592, 0.1), abs=1e-5)
+    assert set(repairs_of(diagnosis)) == {T, RAMP}
+
+
+def test_recipe_change(run):
+    metrics, diagnosis, plan = run("recipe_change")
+    assert [each.kind for each in diagnosis.conflicts] == ["intermediate"]
+    assert (metrics["max_CC"], repairs_of(diagnosis)[CC]) == pytest.approx(
+        (0.12056, 0.02102), abs=2e-4
+    )
+    assert 660 - plan["T"][plan.index > 10].min() == pytest.approx(2.06, abs=0.05)
