@@ -308,7 +308,9 @@ class Limits:
     def largest(self, member_values: Floats) -> Floats:
         """For each limit, the largest of its members' values."""
         result = np.full(len(self), -np.inf)
-        np.maximum.at(result, self.limit_of, np.nan_to_num(member_values, nan=np.inf))
+        np.maximum.at(
+            result, self.limit_of, np.where(np.isnan(member_values), np.inf, member_values)
+        )
         return result
 
     def pieces(self, limit: Limit, mode: str) -> tuple[Indices, Floats]:

@@ -1,6 +1,6 @@
 """Puts limits and plans in the modeller's terms: names, values, times and kinds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,9 @@ class Describer:
             amount=amount, crosses_zero=self._limits.crosses_zero(limit, amount), **details
         )
 
+    def in_reading_order(self, limits: Collection[Limit]) -> list[Limit]:
+        return sorted(limits, key=lambda each: (self._is_on_inputs(each), each.name, each.number))
+
     def identity(self, limit: Limit) -> dict[str, Any]:
         everywhere = np.ones(len(limit.rows), dtype=bool)
         return self.window(limit, np.zeros(len(limit.rows)), everywhere)
@@ -79,7 +82,7 @@ class Describer:
     ) -> Conflict:
         """A limit shows best where it binds in a plan in which it is the one that gives way."""
         limits, binding = [], {}
-        for limit in sorted(core.limits, key=lambda each: (self._is_on_inputs(each), each.name)):
+        for limit in self.in_reading_order(core.limits):
             own = giving_way.get(limit) if core.given_excess is None else None
             for plans in filter(None, (own, None if plan is None else [plan], [core.probe.point])):
                 excess = self._needed(limit, plans)

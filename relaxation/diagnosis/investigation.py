@@ -25,7 +25,7 @@ from relaxation.limits import Limit, Source
 from relaxation.records import Conflict, Repair, Verification
 from relaxation.result import Diagnosis
 
-_MOST_TRACES = 6  # of a feasible plan's limits
+_MOST_TRACES = 4  # of a feasible plan's limits
 _GROSS_DEVIATION = 0.2
 _OUT_OF_TIME = Check(None, "the time limit was reached")
 
@@ -195,7 +195,7 @@ class Investigation:
             for limit in prober.all
             if any((each.name, each.side) == (limit.name, limit.side) for each in violations)
         )
-        traced = list(prober.ordered(involved))
+        traced = self.describer.in_reading_order(involved)
         shifts = improved + sorted(repairs.found, key=self._preference)[len(improved) :]
         records = [self._repair(shift, traced) for shift in shifts]
         giving_way = {

@@ -27,7 +27,9 @@ class Picture:
 def picture(figure: Figure, description: str) -> Picture:
     drawing = io.BytesIO()
     with style.styled():
-        figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
+        figure.savefig(
+            drawing, format="svg", bbox_inches="tight", metadata={"Date": None, "Creator": None}
+        )
     return Picture(
         f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}", description
     )
@@ -43,9 +45,7 @@ def templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals["wording"] = wording
-    environment.filters["signs"] = lambda text: text.replace(" <= ", "\u00a0≤\u00a0").replace(
-        " >= ", "\u00a0≥\u00a0"
-    )
+    environment.filters["signs"] = wording.typeset
     return environment
 
 
@@ -64,7 +64,7 @@ def render_fragment(result: Diagnosis) -> str:
 
 
 def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
-    pairs = plots.shown_limits(result)
+    pairs = timeline.shown_limits(result)
     shown = pairs[: plots.MOST_LIMITS]
     start, end = timeline.horizon(result)
     ticks = [

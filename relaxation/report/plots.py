@@ -19,15 +19,8 @@ MOST_LIMITS = 8
 _MOST_POINTS = 1200
 
 
-def shown_limits(result: Diagnosis) -> list[tuple[ConflictLimit, Trace]]:
-    """The limits that matter, those that the plan exceeds first."""
-    exceeded = {(each.name, each.side) for each in result.violations}
-    pairs = zip(result.limits, result.traces, strict=False)
-    return sorted(pairs, key=lambda pair: (pair[0].name, pair[0].side) not in exceeded)
-
-
 def plot_limits(result: Diagnosis, name: str | None = None, ax: Any = None) -> Figure:
-    pairs = shown_limits(result)
+    pairs = timeline.shown_limits(result)
     if name is not None:
         bare, _, side = (
             name.rpartition(":") if name.endswith((":lower", ":upper")) else (name, "", "")
@@ -192,6 +185,7 @@ def _draw_bound(
     axes: Any, result: Diagnosis, limit: ConflictLimit, times: Floats, bounds: Floats
 ) -> None:
     axes.plot(times, bounds, color=style.LIMIT, lw=1.1, ls="--", label="limit")
+    axes.margins(y=0.12)
     _label(axes, result, limit)
 
 
@@ -224,9 +218,8 @@ def _draw_single(
         axes.annotate(
             wording.number(round(value, 9) if abs(bound) > 1e-3 or not bound else value),
             (value, row),
-            (0, 8),
+            (7, 6),
             textcoords="offset points",
-            ha="center",
         )
     axes.axvline(bound, color=style.LIMIT, lw=1.1, ls="--")
     reach = max(

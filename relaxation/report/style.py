@@ -10,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pyomo_models.files import StrPath, replacing
+from relaxation.report.wording import typeset
 
 PLAN, LIMIT, EXCESS, MUTED = "#1f5fa8", "#23272e", "#d1392c", "#8a929e"
 BINDING = "#f0b429"
@@ -55,6 +56,7 @@ def panels(
 
 def wrapped(text: str, width: int = 50) -> str:
     printable = "".join(each if each.isprintable() else " " for each in text)
+    printable = typeset(printable)
     return "\n".join(textwrap.wrap(printable, width, max_lines=3, placeholder="..."))
 
 
@@ -75,4 +77,4 @@ def legend(axes: Any, columns: int = 4) -> None:
 
 def save_png(figure: Figure, path: StrPath) -> None:
     with styled(), replacing(path) as draft:
-        figure.savefig(draft, format="png", dpi=130)
+        figure.savefig(draft, format="png", dpi=130, bbox_inches="tight")

@@ -18,13 +18,21 @@ class Lane:
     exceeded: list[Span]
 
 
+def shown_limits(result: Diagnosis) -> list[tuple[ConflictLimit, Trace]]:
+    """The limits that matter, those that the plan exceeds first."""
+    exceeded = {(each.name, each.side) for each in result.violations}
+    pairs = zip(result.limits, result.traces, strict=False)
+    return sorted(pairs, key=lambda pair: (pair[0].name, pair[0].side) not in exceeded)
+
+
 def lanes(result: Diagnosis) -> list[Lane]:
     found = []
-    for limit, trace in zip(result.limits, result.traces, strict=False):
+    for limit, trace in shown_limits(result):
         if trace.times:
             times, excess = np.array(trace.times), excess_of(trace)
             sizes = np.abs(np.array([*trace.values, *trace.limit], dtype=float))
-            near = 3e-5 * (np.nanmax(sizes) or 1.0)
+            faint = 3e-5 * (np.nanmax(sizes) or 1.0)
+            near = np.inf if limit.source == "target" else faint  # a target always binds
             peak = max(
                 (
                     each.peak
@@ -33,7 +41,9 @@ def lanes(result: Diagnosis) -> list[Lane]:
                 ),
                 default=None,
             )
-            beyond = excess > (near if peak is None else 1e-3 * peak)
+            # Without a plan there are no violations to go by, only the closest attempt.
+            least = 1e-3 * peak if peak else np.inf if result.trajectories.times else faint
+            beyond = excess > least
             found.append(Lane(limit, _spans(times, excess >= -near), _spans(times, beyond)))
     return found
 

@@ -58,6 +58,10 @@ def relation(limit: LimitWindow) -> str:
     return f"{limit.name} {symbol} {quantity(limit.value, limit.unit, 6)}"
 
 
+def typeset(text: str) -> str:
+    return text.replace(" <= ", "\u00a0≤\u00a0").replace(" >= ", "\u00a0≥\u00a0")
+
+
 def remarks(limit: LimitWindow) -> str:
     notes = [
         limit.doc,

@@ -43,12 +43,8 @@ def test_infeasible_on_eight_intervals(name, repairs, window):
     [("cooling_limit", Q, 0.22, 1.9461), ("conflict", CB, 0.004, 1.9717)],
 )
 def test_finer_control_grids(name, limit, short, product):
-    assert (
-        float(
-            f"{repairs_of(run(name, control_intervals=16).diagnosis)[limit]:.{2 if limit == Q else 1}g}"
-        )
-        == short
-    )
+    amount = repairs_of(run(name, control_intervals=16).diagnosis)[limit]
+    assert round(amount, len(str(short)) - 2) == short
     fine = run(name, control_intervals=32)
     assert fine.diagnosis.verdict == "feasible"
     assert fine.metrics["product"] == pytest.approx(product, abs=1e-3)
