@@ -13,7 +13,9 @@ from types import ModuleType
 from typing import Any
 
 from pyomo.core.base.block import BlockData
+from pyomo.opt import SolverFactory
 
+from pyomo_models import use_embedded_ipopt
 from pyomo_models.errors import ModelError, listing, unknown_name
 
 BUILDER_NAMES = ("build", "build_model", "create_model")
@@ -125,6 +127,8 @@ class ModelFile:
 def _execute(file: ModelFile) -> dict[str, Any]:
     module = sys.modules[_MODULE_NAME] = ModuleType(_MODULE_NAME)  # dataclasses look it up there
     module.__file__ = file.path
+    if not SolverFactory("ipopt").available(exception_flag=False):
+        use_embedded_ipopt()  # many files solve or initialise as they run
     folder = str(Path(file.path).parent)
     if folder not in sys.path:
         sys.path.insert(0, folder)

@@ -5,11 +5,18 @@ Importing this package registers `SolverFactory("ipopt_embedded")`.
 
 import pyomo.environ  # noqa: F401  (loads Pyomo's own plug-ins, the discretisations among them)
 
-import pyomo_models.solver.plugin  # noqa: F401
 from pyomo_models.dynamics.discretize import discretize
 from pyomo_models.dynamics.equilibria import steady_states
 from pyomo_models.dynamics.simulation import simulate
 from pyomo_models.errors import ModelError
 from pyomo_models.solver.compiled import CompiledProblem
+from pyomo_models.solver.plugin import use_embedded_ipopt
 
-__all__ = ["CompiledProblem", "ModelError", "discretize", "simulate", "steady_states"]
+__all__ = [
+    "CompiledProblem",
+    "ModelError",
+    "discretize",
+    "simulate",
+    "steady_states",
+    "use_embedded_ipopt",
+]

@@ -96,7 +96,7 @@ class Limits:
         """One bound for the whole horizon and a tighter one at its end are two limits."""
         final = members.points == len(self.system.times) - 1
         slack = -members.rows.constant
-        is_plain = members.rows.pattern.nnz == len(members)
+        is_plain = members.rows.linear.nnz == len(members) and not members.rows.groups
         if not is_plain or final.all() or not final.any() or np.ptp(slack[~final]) > 0:
             return [members]
         if slack[final].max() >= slack[~final][0]:

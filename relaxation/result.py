@@ -36,7 +36,7 @@ class Diagnosis:
     violations: tuple[Violation, ...] = ()
     findings: tuple[Finding, ...] = ()
     verification: Verification = field(default_factory=Verification)
-    shortfall: float | None = None  # the least sum of shifts, each over its limit's size
+    shortfall: float | None = None  # the smallest repair, as a share of its limits' sizes
     local: bool = False  # the model is nonlinear, so infeasibility is not proved
     all_repairs: bool = True  # false if more repairs may exist than are listed
     model: str = ""

@@ -46,7 +46,7 @@ def sweep(
     a sweep that finds them there does not repeat them.
 
     Returns a row per point: its settings, `verdict` ('error' if the point failed), `violation`
-    (the least sum of limit shifts, each over its limit's size), `objective`, `repair`, `message`.
+    (the smallest repair, as a share of its limits' sizes), `objective`, `repair`, `message`.
     """
     import pandas as pd
 

@@ -4,6 +4,7 @@ import io
 
 import pyomo.environ as pyo
 from pyomo import dae
+from pyomo.core.staleflag import StaleFlagManager
 
 import pyomo_models
 from pyomo_models.processes import batch_reactor
@@ -132,6 +133,7 @@ def codes_of(result):
 
 def snapshot(model):
     """Everything that Pyomo prints of a model, to show that it has not changed."""
+    StaleFlagManager.mark_all_as_stale()  # any solve of any model flips these flags
     text = io.StringIO()
     model.pprint(ostream=text)
     return text.getvalue()

@@ -26,10 +26,11 @@ class CompiledProblem:
 
     Each `solve` reads mutable parameters, fixed values, bounds and which variables are fixed
     from the model again. After any other change (a constraint added, removed, activated or
-    rewritten), make a new `CompiledProblem`.
+    rewritten), make a new `CompiledProblem`. With `use_scaling_factors`, the solver sees the model
+    as scaled by its `scaling_factor` suffixes.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, *, use_scaling_factors: bool = False) -> None:
         reading.require_solvable(model)
         self._model = model
         self._objective = reading.active_objective(model)
@@ -47,9 +48,15 @@ class CompiledProblem:
                 self._row_bounds.append((lower, upper))
         rows = builder.finish()
         require_finite_numbers(rows, [self._objective, *self._constraints])
-        self._cost = rows.take(np.array([0]))
-        self._rows = rows.take(np.arange(1, len(rows)))
         self._symbols = columns.symbols
+        factors = reading.scaling_factors(
+            model if use_scaling_factors else None,
+            [self._objective, *self._constraints, *self._symbols],
+        )
+        self._cost_factor, self._row_factors = factors[0], factors[1 : len(rows)]
+        self._scale = 1 / factors[len(rows) :]
+        self._cost = rows.take(np.array([0]), self._cost_factor)
+        self._rows = rows.take(np.arange(1, len(rows)))
         self._used = rows.used_columns()
         self._ipopt: tuple[Flags, Ipopt] | None = None
         self._last: Solution | None = None
@@ -83,6 +90,11 @@ class CompiledProblem:
                 row_multipliers=self._last.row_multipliers,
                 bound_multipliers=self._last.bound_multipliers,
             )
+        elif str(settings.get("warm_start_init_point")).lower() in ("yes", "true"):
+            known = results.warm_start_multipliers(
+                self._model, self._symbols, self._constraints, self._sense
+            )
+            instance = replace(instance, row_multipliers=known[0], bound_multipliers=known[1])
         solution = self._solve(free, instance, settings, tee)
         self._last = solution if solution.status is Status.SOLVED else None
         answer = results.Answer(
@@ -118,20 +130,28 @@ class CompiledProblem:
             status = Status.INFEASIBLE if fault else Status.SOLVED
             zeros = np.zeros(len(live)), np.zeros(len(free))
             return Solution(status, fault or "No variable is free", instance.point, *zeros)
+        factors, cost_factor = self._row_factors[live], self._cost_factor
         if self._ipopt is None or not np.array_equal(self._ipopt[0], free):
-            program = Program(self._cost, self._rows.take(live), free, np.ones(len(free)))
-            self._ipopt = free, Ipopt(program)
-        known = instance.row_multipliers
-        reduced = replace(
+            self._ipopt = (
+                free,
+                Ipopt(Program(self._cost, self._rows.take(live, factors), free, self._scale)),
+            )
+        on_rows, on_bounds = instance.row_multipliers, instance.bound_multipliers
+        scaled = replace(
             instance,
-            row_lower=instance.row_lower[live],
-            row_upper=instance.row_upper[live],
-            row_multipliers=None if known is None else known[live],
+            row_lower=instance.row_lower[live] * factors,
+            row_upper=instance.row_upper[live] * factors,
+            row_multipliers=None if on_rows is None else on_rows[live] * cost_factor / factors,
+            bound_multipliers=None if on_bounds is None else on_bounds * cost_factor,
         )
-        solution = self._ipopt[1].solve(reduced, options, tee)
+        solution = self._ipopt[1].solve(scaled, options, tee)
         multipliers = np.zeros(len(live))
-        multipliers[live] = solution.row_multipliers
-        return replace(solution, row_multipliers=multipliers)
+        multipliers[live] = solution.row_multipliers * factors / cost_factor
+        return replace(
+            solution,
+            row_multipliers=multipliers,
+            bound_multipliers=solution.bound_multipliers / cost_factor,
+        )
 
     def _plain_contradiction(self, free: Flags, constant: Indices, instance: Instance) -> str:
         for column in np.flatnonzero(free & (instance.lower > instance.upper)):

@@ -12,7 +12,11 @@ from pyomo_models.solver.compiled import CompiledProblem
 from pyomo_models.solver.results import SOLVER_NAME
 
 # Arguments about the executable's files, of which there are none.
-_IGNORED = ("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes")
+_IGNORED = (
+    *("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes", "io_options"),
+    *("file_determinism", "skip_trivial_constraints", "export_nonlinear_variables"),
+    *("export_defined_variables", "output_fixed_variable_bounds", "solver_io", "working_dir"),
+)
 
 
 @SolverFactory.register(SOLVER_NAME, doc="IPOPT from the CasADi wheel; needs no executable")
@@ -22,7 +26,7 @@ class EmbeddedIpopt:
     name = SOLVER_NAME
 
     def __init__(self, options: Mapping[str, Any] | None = None, **_: Any) -> None:
-        self.options = Bunch(**(options or {}))
+        self.options = Bunch(**dict((options or {}).items()))
 
     def __enter__(self) -> "EmbeddedIpopt":
         return self
@@ -54,17 +58,61 @@ class EmbeddedIpopt:
         options_string: str = "",
         timelimit: float | None = None,
         load_solutions: bool = True,
+        logfile: Any = None,
         **others: Any,
     ) -> SolverResults:
         for name in others.keys() - _IGNORED:
-            known = ("tee", "options", "options_string", "timelimit", "load_solutions", *_IGNORED)
-            raise unknown_name("argument of solve()", name, known)
-        return CompiledProblem(model).solve(
-            options={**self.options, **(options or {}), **_parse(options_string)},
-            time_limit=timelimit,
-            tee=tee,
-            load_solutions=load_solutions,
+            known = ("tee", "options", "options_string", "timelimit", "load_solutions", "logfile")
+            raise unknown_name("argument of solve()", name, (*known, *_IGNORED))
+        settings = {**self.options, **(options or {}), **_parse(options_string)}
+        if logfile is not None:
+            settings["output_file"] = str(logfile)
+        by_user = settings.get("nlp_scaling_method") == "user-scaling"
+        if by_user:
+            settings["nlp_scaling_method"] = "none"
+        return CompiledProblem(model, use_scaling_factors=by_user or self._always_scales()).solve(
+            options=settings, time_limit=timelimit, tee=tee, load_solutions=load_solutions
         )
+
+    def _always_scales(self) -> bool:
+        return False
+
+
+class EmbeddedIpoptV2(EmbeddedIpopt):
+    """Takes the arguments of Pyomo's `ipopt_v2`, which applies scaling factors by default."""
+
+    def __init__(self, options: Mapping[str, Any] | None = None, **settings: Any) -> None:
+        super().__init__({**(options or {}), **(settings.get("solver_options") or {})})
+        writer_config = Bunch(**{"scale_model": True, **(settings.get("writer_config") or {})})
+        self.config = Bunch(solver_options=self.options, writer_config=writer_config)
+
+    def solve(self, model: Any, **arguments: Any) -> SolverResults:
+        usual = self.config.writer_config
+        self.config.writer_config = Bunch(
+            **{**usual, **(arguments.pop("writer_config", None) or {})}
+        )
+        arguments["options"] = {
+            **(arguments.get("options") or {}),
+            **(arguments.pop("solver_options", None) or {}),
+        }
+        arguments.pop("raise_exception_on_nonoptimal_result", None)
+        try:
+            return super().solve(model, **arguments)
+        finally:
+            self.config.writer_config = usual
+
+    def _always_scales(self) -> bool:
+        return bool(self.config.writer_config.scale_model)
+
+
+def use_embedded_ipopt() -> None:
+    """Let the embedded solver answer to "ipopt" and "ipopt_v2", and so to IDAES's `get_solver`."""
+    for name, stand_in in (("ipopt", EmbeddedIpopt), ("ipopt_v2", EmbeddedIpoptV2)):
+        current = SolverFactory.get_class(name) if name in SolverFactory else None
+        if type(current).__name__ == "SolverWrapper":  # IDAES's, which adds its default options
+            current.solver = stand_in  # type: ignore[union-attr]
+        else:
+            SolverFactory.register(name, doc=SolverFactory.doc(SOLVER_NAME))(stand_in)
 
 
 def _parse(options: Mapping[str, Any] | str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.suffix import SuffixFinder
 from pyomo.dae import DerivativeVar
 
 from pyomo_models.arrays import Flags, Floats
@@ -116,6 +117,22 @@ def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
         math.inf if upper is None else upper,
         not fixed,
     )
+
+
+def scaling_factors(model: Any | None, components: Sequence[Any]) -> Floats:
+    """Each component's entry in the nearest `scaling_factor` suffix, or one."""
+    if model is None:
+        return np.ones(len(components))
+    finder = SuffixFinder("scaling_factor", 1.0, model.model())
+    factors = np.array(
+        [1.0 if each is None else finder.find(each) for each in components], dtype=float
+    )
+    for at in np.flatnonzero(~np.isfinite(factors) | (factors == 0)).tolist():
+        raise ModelError(
+            f"The scaling factor of '{components[at].name}' is {factors[at]}. Give a finite "
+            "number above zero."
+        )
+    return np.abs(factors)
 
 
 def require_finite_data(symbols: Sequence[Any], state: SymbolState) -> None:

@@ -1,16 +1,21 @@
 """A solution in Pyomo's terms: termination conditions, values and suffixes."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Suffix, SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution as PyomoSolution
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_models.arrays import Flags
+from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.problem import Solution, Status
+
+logger = logging.getLogger("pyomo.solvers")  # where users look for, and silence, such warnings
 
 SOLVER_NAME = "ipopt_embedded"
 
@@ -78,8 +83,16 @@ def load(answer: Answer, model: Any) -> None:
     """Like the executable, keep the last iterate of any solve that did not break down."""
     if answer.solution.status is Status.FAILED:
         return
+    if answer.solution.status is not Status.SOLVED:
+        logger.warning(
+            "Loading a point that is no solution into '%s': %s.",
+            model.name,
+            answer.solution.message,
+        )
+    StaleFlagManager.mark_all_as_stale()
     for variable, number in answer.values():
         variable.set_value(number, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
     for name, suffix in _import_suffixes(model):
         suffix.clear_all_values()
         suffix.update(answer.suffix(name))
@@ -105,6 +118,19 @@ def attach(answer: Answer, model: Any, report: SolverResults) -> None:
     report.solution.insert(solution)
     report._smap = symbols
     report._smap_id = None
+
+
+def warm_start_multipliers(
+    model: Any, symbols: Sequence[Any], constraints: Sequence[Any], sense: int
+) -> tuple[Floats, Floats]:
+    """Row and bound multipliers from the suffixes in which the executable is given them."""
+
+    def read(name: str, components: Sequence[Any]) -> Floats:
+        suffix = model.component(name)
+        given = suffix if isinstance(suffix, Suffix) and suffix.export_enabled() else ComponentMap()
+        return -sense * np.array([given.get(each) or 0.0 for each in components], dtype=float)
+
+    return read("dual", constraints), read("ipopt_zL_in", symbols) + read("ipopt_zU_in", symbols)
 
 
 def _import_suffixes(model: Any) -> Iterator[tuple[str, Any]]:

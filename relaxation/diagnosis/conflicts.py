@@ -56,15 +56,30 @@ class ConflictSearch:
         probe: Probe | None = None if self.excused else self.minima[0]
         while True:
             if probe is None:
-                if self._witness(remaining):
+                if self.witness(remaining):
                     return
                 probe = self.least_violation(remaining)
             if not probe.solved or not self.prober.broken(probe, remaining, self.excused):
                 return
             alone = not self.cores and len(self.prober.broken(probe, remaining, self.excused)) == 1
             core = self.extract(probe, remaining, shortcut if alone else None)
+            if core not in self.cores and self.witness(remaining):
+                return
             remaining -= {limit for limit in core.limits if not limit.immovable}
             probe = None
+
+    def revise(self) -> None:
+        """Never report a conflict that some later solve has contradicted."""
+        for core in [core for core in self.cores if core.given_excess is None]:
+            while (probe := self.witness(core.limits)) and (
+                missed := self.prober.broken(probe, None, self.excused)
+            ):
+                core.limits, core.minimal = list(self.prober.ordered(core.limits + missed)), False
+            others = (
+                other for other in self.cores if other is not core and other.given_excess is None
+            )
+            if any(set(other.limits) <= set(core.limits) for other in others):
+                self.cores.remove(core)
 
     def settle_for_less(self) -> None:
         """With no time left, the limits that hold the least violation back are the best answer."""
@@ -93,15 +108,20 @@ class ConflictSearch:
         self.cores.append(core)  # at once, so that a time limit leaves the best answer so far
         self._isolate(core, among)
         certain = self._confirm(core, among)
+        if self.witness(among):  # a later start showed that these limits can hold after all
+            self.cores.remove(core)
+            return core
         for limit in sorted(core.limits, key=lambda limit: probe.pull[limit.number]):
             if limit not in core.limits or limit.immovable:
                 continue
             rest = [other for other in core.limits if other is not limit]
-            if shortcut is not None and not limit.hard and not self._witness(rest):
+            if shortcut is not None and not limit.hard and not self.witness(rest):
                 shortcut(limit)
-            if self._witness(rest):
+            if self.witness(rest):
                 continue
             without = self.least_violation(rest, start=core.probe.point)
+            if self.witness(rest):
+                continue
             if not without.solved:
                 certain = False
             elif self.prober.broken(without, rest, self.excused):
@@ -127,9 +147,7 @@ class ConflictSearch:
     def _confirm(self, core: Core, among: Collection[Limit]) -> bool:
         """Multipliers only suggest the members. Add limits until the set fails by itself."""
         while True:
-            probe = self._witness(core.limits) or self.least_violation(
-                core.limits, core.probe.point
-            )
+            probe = self.witness(core.limits) or self.least_violation(core.limits, core.probe.point)
             if not probe.solved and not probe.balanced:
                 return False
             if self.prober.broken(probe, core.limits, self.excused):
@@ -154,7 +172,7 @@ class ConflictSearch:
     def holding_back(self, probe: Probe) -> list[Limit]:
         return self._involved(probe, self.prober.all)
 
-    def _witness(self, limits: Collection[Limit]) -> Probe | None:
+    def witness(self, limits: Collection[Limit]) -> Probe | None:
         """An earlier solve whose point keeps these limits."""
         prober = self.prober
         fitting = (each for each in prober.history if not prober.broken(each, limits, self.excused))
@@ -206,13 +224,10 @@ class ConflictSearch:
             other = prober.ask(
                 question, start, **(POLISH if violation(start) == 0 else {"max_iter": 100})
             )
-            if (
-                other.solved
-                and (not probe.solved or other.total < probe.total)
-                and self._is_real(other)
-            ):
+            fits = other.balanced and not prober.broken(other, limits, shifts)
+            if fits or (other.solved and (not probe.solved or other.total < probe.total)):
                 probe = other
-                if not prober.broken(probe, limits, shifts):
+                if fits:
                     break
         self._notice_feasible(probe)
         return probe

@@ -119,9 +119,11 @@ class Investigation:
     def _feasible(self, plan: Floats) -> Diagnosis:
         self._announce("Simulating")
         prober, check = self.prober, self._check(plan)
-        excess = (
-            prober.limits.largest(prober.limits.relations.rows.values(plan)) / prober.scales.limits
-        )
+        # A limit that the process merely starts on is of no interest.
+        points = prober.limits.relations.points
+        is_early = (points >= 0) & (points < 0.1 * len(self._system.times))
+        members = np.where(is_early, -np.inf, prober.limits.relations.rows.values(plan))
+        excess = prober.limits.largest(members) / prober.scales.limits
         breached = {breach.limit for breach in check.breaches}
         closest = sorted(
             prober.all, key=lambda limit: (limit not in breached, -round(excess[limit.number], 4))
@@ -172,10 +174,11 @@ class Investigation:
                 _time_is_up("during the search, so conflicts and repairs may be incomplete")
             )
             search.settle_for_less()
+        search.revise()
         if repairs.undecided:
             names = [limit.name for combination in repairs.undecided for limit in combination]
             message = (
-                f"The solver could not decide whether moving {listing(names)} would repair "
+                f"The solver could not settle how far {listing(names)} must move to repair "
                 "the model."
             )
             findings.append(
@@ -242,7 +245,7 @@ class Investigation:
             verification=_verification(check)
             if plan is not None
             else Verification(None, "there is no plan"),
-            shortfall=minima[0].total,
+            shortfall=min(map(self._size_of, shifts), default=None),
             local=not prober.is_linear,
             all_repairs=repairs.complete and not repairs.undecided,
             limits=tuple(
@@ -259,8 +262,11 @@ class Investigation:
         return (
             any(prober.limits.crosses_zero(limit, amount) for limit, amount in amounts.items()),
             max(limit.priority for limit in amounts),
-            round(sum(amount / prober.size(limit) for limit, amount in amounts.items()), 6),
+            round(self._size_of(shift), 6),
         )
+
+    def _size_of(self, shift: Shift) -> float:
+        return sum(amount / self.prober.size(limit) for limit, amount in shift.amounts.items())
 
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
         plan = shift.plan

@@ -113,6 +113,11 @@ class RepairSearch:
             rest = [limit for limit in self._prober.all if limit not in combination]
             if self._prober.broken(failure, rest, self._conflicts.excused):
                 self._conflicts.extract(failure, rest)
+            # The search for that conflict may have found a plan instead.
+            fitting = self._conflicts.witness(rest)
+            if fitting and not self._prober.broken(fitting, rest):
+                self._refuted.remove(combination)
+                self._outcomes[combination] = self._shift(combination, fitting)
 
     def attempt(self, combination: Combination) -> Shift | Probe:
         """The least shifts of these limits, or the solve that shows that they do not suffice."""
@@ -148,9 +153,9 @@ class RepairSearch:
             if not probe.balanced or prober.broken(probe, others):
                 return probe
             least = self._conflicts.ask(Question(giving, minimise=list(giving)), probe.point)
+            enough = [least if least.solved else probe]
             if not least.solved:
-                return least
-            enough = [least]
+                self.undecided.append(combination)  # the amount is enough, but may not be the least
         shifts = [
             self._shift(combination, probe)
             for probe in sorted(enough, key=lambda probe: probe.total)

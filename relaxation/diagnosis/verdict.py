@@ -16,8 +16,10 @@ from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.faults import evaluation_errors, find_contradiction
 from relaxation.diagnosis.probing import POLISH, Probe, Prober
 from relaxation.diagnosis.starts import Starts
+from relaxation.limits import Source
 
 _RESCALINGS = 3
+_MANY_LIMITS = 40
 _WORK_PER_START = 500_000  # iterations times variables, once one start has given an answer
 # An infeasible problem can wander for thousands of slow iterations.
 _FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
@@ -56,7 +58,11 @@ class Feasibility:
             self._compare_with_plain_solve(first)
             return
         artefact = None
-        for start in chain(known, [guess], self.starts.others()):
+        if len(prober.all) > _MANY_LIMITS:
+            self._try_likely_limits(first, guess)
+        for start in (
+            () if self.minima and prober.is_linear else chain(known, [guess], self.starts.others())
+        ):
             probe = self._least_violation(start)
             if probe.balanced and not prober.broken(probe):
                 if self.is_real(probe):
@@ -73,6 +79,25 @@ class Feasibility:
             self.accept(artefact)
         elif not self.minima:
             self._explain_failure()
+
+    def _try_likely_limits(self, stuck: Probe, guess: Floats) -> None:
+        """A slack for each of many limits is dear. Those that the solver stuck on may do."""
+        prober = self.prober
+        near = [
+            limit
+            for limit in prober.all
+            if not limit.immovable
+            and (
+                limit.source is Source.TARGET
+                or stuck.excess[limit.number] > -1e-2 * prober.size(limit)
+            )
+        ]
+        if near:
+            probe = self._scaled(
+                Question(dict.fromkeys(near, Give()), minimise=near), guess, **_FIRST_SOLVE
+            )
+            if probe.solved and prober.broken(probe):
+                self._remember(probe)
 
     def _scaled(self, question: Question, start: Floats, **hints: Any) -> Probe:
         """Ask again if the answer shows that the variables' magnitudes were misjudged."""

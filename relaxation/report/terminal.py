@@ -22,7 +22,7 @@ _COLOURS = {
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MOST_CONFLICTS = 8
 _MOST_FINDINGS = 10
-_TEXT_WIDTH = 100
+_TEXT_WIDTH = 110
 
 
 def plain(text: str, style: str = "") -> Text:

@@ -43,7 +43,7 @@ def test_infeasible_on_eight_intervals(name, repairs, window):
     [("cooling_limit", Q, 0.22, 1.9461), ("conflict", CB, 0.004, 1.9717)],
 )
 def test_finer_control_grids(name, limit, short, product):
-    amount = repairs_of(run(name, control_intervals=16).diagnosis)[limit]
+    amount = repairs_of(run(name, control_intervals=16, nfe=128).diagnosis)[limit]
     assert round(amount, len(str(short)) - 2) == short
     fine = run(name, control_intervals=32)
     assert fine.diagnosis.verdict == "feasible"

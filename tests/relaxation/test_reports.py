@@ -173,9 +173,11 @@ def test_figures_go_onto_the_callers_axes(results):
 
 def test_reports_do_not_touch_the_global_back_end():
     script = (
-        "import sys, matplotlib; from relaxation import diagnose; from tests.models import tank;"
+        "import matplotlib.pyplot as plt; plt.switch_backend('pdf');"
+        "from relaxation import diagnose; from tests.models import tank;"
         "result = diagnose(tank()); result.plot(); result.to_html();"
-        "assert 'matplotlib.pyplot' not in sys.modules and matplotlib.rcParams['text.parse_math']"
+        "assert plt.get_backend() == 'pdf' and not plt.get_fignums();"
+        "assert plt.rcParams['text.parse_math']"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
 

@@ -2,13 +2,13 @@ import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
 import pytest
 
+from pyomo_models import discretize
 from relaxation import ModelError
 from tests import models
 from tests.models import add_state, collocate, snapshot, timed
 
 H, Q = ("h[*]", "upper"), ("q[*]", "upper")
 PAPER = {
-    "slacks": "element",
     "hard": ["ramp", "CA", "CB", "CC:lower"],
     "sigma": {"CC": 0.01, "T": 1},
     "max_slack": {"CC": 0.1, "T": 10},
@@ -49,7 +49,8 @@ def test_goal_programming_relaxes_even_a_feasible_problem(relax, w0, reached):
 @pytest.mark.parametrize("solver", ["ipopt_embedded", "pounce"])
 @pytest.mark.parametrize("slacks", ["point", "element", "constant"])
 def test_any_solver_takes_the_result(relax, solver, slacks):
-    m = models.tank()
+    m = models.tank(nfe=0)
+    discretize(m, 10, inputs=[m.q])
     relax.apply_to(m, slacks=slacks, hard=[m.q], solver=solver)
     assert relax.violations(solve(m, solver)) == pytest.approx({H: 1}, rel=1e-4)
     assert len(m.goal_programming.slack) == {"point": 30, "element": 10, "constant": 1}[slacks]
@@ -109,9 +110,7 @@ def test_it_can_be_undone(relax, options):
     for variable in m.component_data_objects(pyo.Var):
         if not variable.fixed:
             variable.value = None
-    assert snapshot(m).replace("True", "False") == before.replace("True", "False")
-    assert all(row.active for row in m.component_data_objects((pyo.Constraint, pyo.Objective)))
-    assert m.tank[0].h[10].fixed
+    assert snapshot(m) == before
 
 
 def test_create_using_leaves_the_original(relax):
