@@ -55,7 +55,9 @@ def _edits(repair: Repair, system: System) -> list[_Edit]:
                 change.name,
                 (key[0] for key in by_key if key[1] == change.side),
             )
-        owners = [limits.relations.owners[row] for row in limit.rows]
+        owners = list(
+            {id(each): each for each in limits.relations.take(limit.rows).owners}.values()
+        )
         edits.append(
             (change, owners, limit.sign * with_margin(change.amount, float(sizes[limit.number])))
         )

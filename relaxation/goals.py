@@ -10,7 +10,7 @@ from pyomo_models.errors import ModelError
 from relaxation.slacks import Slack
 
 MEASURES = ("sum", "squares", "worst_square")
-_NO_SLACK = 1e-6
+_NO_SLACK, _LITTLE_SLACK = 1e-8, 1e-6
 _MARGIN = 1e-8  # without one, the capped problem has no interior
 
 
@@ -50,9 +50,7 @@ def settle_levels(
         total = quicksum(slack.duration * slack.variable for slack in own)
         # Squares cannot tell zero from small, so the plain sum decides whether any must give.
         _minimise(block, total / unit, solve)
-        if max(slack.variable.value for slack in own) < _NO_SLACK:
-            for slack in own:
-                slack.variable.fix(0.0)
+        if _holds_without(own, solve):
             continue
         if measure == "squares":
             total = quicksum(slack.duration * slack.variable**2 for slack in own)
@@ -61,6 +59,21 @@ def settle_levels(
         if measure != "sum":
             _minimise(block, total / (value(total) * unit / horizon), solve)
         block.cap[level] = total / value(total) <= 1 + _MARGIN
+
+
+def _holds_without(slacks: Sequence[Slack], solve: Callable[[], Any]) -> bool:
+    """Fix the slacks at zero if they are not needed. Where that is in doubt, a solve decides."""
+    values = [slack.variable.value for slack in slacks]
+    if max(values) >= _LITTLE_SLACK:
+        return False
+    for slack in slacks:
+        slack.variable.fix(0.0)
+    if max(values) < _NO_SLACK or not solve():
+        return True
+    for slack, before in zip(slacks, values, strict=True):
+        slack.variable.unfix()
+        slack.variable.value = before
+    return False
 
 
 def _minimise(block: Any, expression: Any, solve: Callable[[], Any]) -> None:

@@ -288,8 +288,13 @@ class Limits:
                 bounds[row] = owner.ub if relations.signs[row] > 0 else owner.lb
         return bounds + 0.0
 
-    def magnitudes(self, scale: Floats, point: Floats | None = None) -> Floats:
-        """Each limit's natural size: its own value, or failing that the size of its quantity."""
+    def magnitudes(
+        self, scale: Floats, point: Floats | None = None, widths: Floats | None = None
+    ) -> Floats:
+        """Each limit's natural size: its own value, or failing that the size of its quantity.
+
+        `widths` is positive for columns that move little for their size, and replaces it.
+        """
         rows = self.relations.rows
         varying = Rows(rows.linear, np.zeros(len(rows)), rows.groups)
         sizes = row_scales(varying, self.limit_of, scale, typical_point(self.system, scale, point))
@@ -303,7 +308,19 @@ class Limits:
             result[limit.number] = (
                 max(own, 1e-4 * quantity) if is_ceiling or own > 1e-3 * quantity else quantity
             )
-        return result
+        if widths is None or not widths.any():
+            return result
+        narrow = row_scales(
+            varying,
+            self.limit_of,
+            np.where(widths > 0, widths, scale),
+            typical_point(self.system, scale, point),
+        )
+        return np.where(
+            self.largest(rows.count(widths > 0)) > 0,
+            np.minimum(result, self.largest(narrow)),
+            result,
+        )
 
     def largest(self, member_values: Floats) -> Floats:
         """For each limit, the largest of its members' values."""

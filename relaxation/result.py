@@ -35,6 +35,7 @@ class Diagnosis:
     repairs: tuple[Repair, ...] = ()
     violations: tuple[Violation, ...] = ()
     findings: tuple[Finding, ...] = ()
+    assumptions: tuple[str, ...] = ()
     verification: Verification = field(default_factory=Verification)
     shortfall: float | None = None  # the smallest repair, as a share of its limits' sizes
     local: bool = False  # the model is nonlinear, so infeasibility is not proved

@@ -123,7 +123,7 @@ class GoalProgramming(Transformation):
         peaks: dict[tuple[str, str], float] = {}
         for (name, side, _), row in block.relaxed.items():
             excess = row.expr.args[0]()
-            if excess > 1e-6:
+            if excess > 1e-7:
                 peaks[name, side] = max(
                     peaks.get((name, side), 0.0), excess * block.sigma[name, side]
                 )

@@ -29,7 +29,9 @@ WIDE = (
     "idaes.models.control.tests",
     *(f"idaes.models.unit_models.tests.test_{unit}" for unit in UNITS),
 )
-NEEDS_EXTENSION = re.compile(r"pynumero|external functions? (are )?not available|library not available|PETSc|k_aug", re.I)
+NEEDS_EXTENSION = re.compile(
+    r"pynumero|external functions? (are )?not available|library not available|PETSc|k_aug", re.I
+)
 
 
 class Tally:

@@ -73,6 +73,18 @@ def under_specified(structure: Structure) -> list[Finding]:
 
     A fatal finding here voids a feasible verdict only: more equations cannot cure infeasibility.
     """
+    if names := structure.higher_derivatives:
+        mesh = structure.system.mesh
+        message = (
+            f"{listing(names)} is a second derivative in time. Under pyomo.dae's collocation, "
+            "nothing then carries the first derivative from one element to the next."
+        )
+        remedy = "Write it as two first-order equations."
+        return (
+            [finding("under_specified", names, message, remedy, fatal=True)]
+            if mesh and mesh.is_collocation
+            else []
+        )
     return once_each([*_without_equation(structure), *_without_start(structure)])
 
 
@@ -141,7 +153,7 @@ def _without_start(structure: Structure) -> Iterator[Finding]:
         return
     rows = system.equations.rows
     first, last = system.span(rows)
-    other_conditions = structure.is_target_row | (
+    other_conditions = structure.is_isolated | (
         (first != last) & ~structure.is_local & ~structure.is_discretisation & ~structure.is_hold
     )
     anchored = system.series_with(rows.take(other_conditions).used_columns() | ~system.free)

@@ -16,6 +16,7 @@ from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
 from pyomo_models.errors import ModelError
 
+ASSUMED = "assumed"  # the code of a note that is no finding
 _Line = dict[float, Any]
 
 
@@ -150,7 +151,7 @@ def _carry(line: _Line, what: str, old: set[float], locate: Locator) -> Finding 
         else:
             member.set_value(setting)
     if _is_uniform(line, what, old):
-        return None
+        return _ends_as_whole(locate(line[min(old)]).family, what) if len(old) == 2 else None
     code = "freed_input" if line[min(old)].is_variable_type() else "default_parameter"
     return _held(code, locate(line[min(old)]).family, len(old))
 
@@ -159,6 +160,12 @@ def _sources(line: _Line, old: set[float]) -> Iterator[tuple[float, float]]:
     """Each new point with the old point before it."""
     earlier = sorted(old)
     return ((at, earlier[bisect_right(earlier, at) - 1]) for at in line if at not in old)
+
+
+def _ends_as_whole(name: str, what: str) -> Finding:
+    """With only the two ends declared, setting a variable and setting its ends look the same."""
+    subject = f"the value of {name}" if what == "value" else f"the {what} bound of {name}"
+    return finding(ASSUMED, [name], subject, "was set at both ends, and now holds throughout.")
 
 
 def _held(code: str, name: str, count: int) -> Finding:

@@ -51,7 +51,8 @@ def discretize(
         if not axes:
             raise ModelError("The model has no ContinuousSet, so there is nothing to discretise.")
         for note in discretize_sets(model, axes, nfe, scheme, ncp, inputs, control_intervals):
-            logger.warning("%s %s", note.message, note.remedy)
+            level = logging.INFO if note.code == carry.ASSUMED else logging.WARNING
+            logger.log(level, "%s %s", note.message, note.remedy)
 
 
 def discretize_sets(
@@ -139,6 +140,9 @@ def _mend_rows(model: Any, axis: Any, old: set[float]) -> Iterator[Finding]:
             raise FaultyModelError(fault)
         yield fault
     for row in expansion.stale_rows(model, axis, old):
-        if row.fresh is None:
+        if row.fresh is not None:
+            row.member.set_value(row.fresh)
+        elif len(old) > 2:  # points declared on purpose, such as the times of measurements
+            yield row.finding()
+        else:
             raise FaultyModelError(replace(row.finding(), fatal=True))
-        row.member.set_value(row.fresh)

@@ -48,9 +48,8 @@ def row_families(
     groups = defaultdict(list)
     for row in loose:
         quantities = frozenset(quantity(column) for column in rows.columns_of(row))
-        groups[id(constraints[row].parent_component()), frozenset(shapes[row]), quantities].append(
-            row
-        )
+        kind = frozenset(shapes[row]), quantities, constraints[row].equality
+        groups[id(constraints[row].parent_component()), kind].append(row)
     starred = {
         key: _starred([constraints[row] for row in members], places[members[0]])
         for key, members in groups.items()

@@ -12,6 +12,7 @@ from pyomo_models.solver.rows import Rows
 # How much each kind of evidence counts. The fit is robust, so the heavier side wins outright.
 _DATA, _LIMIT, _EQUATION, _GUESS, _NOTHING = 3.0, 1.0, 0.7, 0.3, 1e-6
 _ROUNDS = 12
+_HOPS = 4
 _NEGLIGIBLE = 1e-7
 
 
@@ -47,10 +48,40 @@ def estimate_scales(structure: Structure) -> Floats:
 
 def observed_scales(system: System, scale: Floats, point: Floats) -> Floats:
     """The magnitudes in a solution, where they stand out from the solver's noise."""
-    seen = np.zeros(system.families.max(initial=-1) + 1)
-    np.maximum.at(seen, system.families[system.used], np.abs(point[: system.width][system.used]))
-    largest = seen[system.families]
-    return np.where(largest > _NEGLIGIBLE * scale, np.maximum(largest, 1e-3 * scale), scale)
+    largest = _by_family(system, np.maximum, np.where(system.used, np.abs(point), 0.0))
+    is_signal = ~system.free | (largest > _NEGLIGIBLE * scale)
+    # However small against its estimate, a value counts if it balances others that do.
+    rows = system.equations.rows
+    terms = abs(rows.jacobian(point)).multiply(np.abs(point)).tocoo()
+    for _ in range(_HOPS):
+        known = np.abs(rows.constant)
+        np.fmax.at(known, terms.row, np.where(is_signal[terms.col], terms.data, 0.0))
+        counts = np.zeros(system.width)
+        counts[terms.col[(known[terms.row] > 0) & (terms.data > 1e-3 * known[terms.row])]] = 1.0
+        is_signal |= _by_family(system, np.maximum, counts) > 0
+    return np.where(is_signal & (largest > 0), largest, scale)
+
+
+def narrow_ranges(structure: Structure, point: Floats) -> tuple[Floats, Floats]:
+    """The centre and width of each state that moves little for its size, else zeros.
+
+    A pressure that rises by 20 Pa from 100 bar must be judged by the 20 Pa.
+    """
+    system = structure.system
+    high, low = _by_family(system, np.maximum, point), -_by_family(system, np.maximum, -point)
+    centre, width = (high + low) / 2, high - low
+    is_smooth = (system.points >= 0) & ~(structure.follows_input | structure.is_input)[
+        system.series
+    ]
+    is_narrow = is_smooth & (width > _NEGLIGIBLE * np.abs(centre)) & (width < 1e-2 * np.abs(centre))
+    return centre * is_narrow, np.maximum(width, 1e-4 * np.abs(centre)) * is_narrow
+
+
+def _by_family(system: System, reduce: np.ufunc, values: Floats) -> Floats:
+    """For each column, the reduction over its family."""
+    reduced = values[np.unique(system.families, return_index=True)[1]]
+    reduce.at(reduced, system.families, values)
+    return reduced[system.families]
 
 
 def typical_point(system: System, scale: Floats, point: Floats | None = None) -> Floats:
@@ -86,8 +117,15 @@ def _observe_limits(fit: "_LogFit", structure: Structure) -> None:
     entries = slopes.tocoo()
     offsets = rows.values(np.where(structure.open_columns, 0.0, np.nan_to_num(system.values)))
     edges = np.abs(offsets[entries.row] / entries.data)
+    # Of several ceilings on a magnitude only the lowest says anything; the rest mean "no limit".
+    families, is_ceiling = system.families[entries.col], offsets[entries.row] < 0
+    lowest = np.full(fit.count, np.inf)
     for alike in grouped(2 * limits.families[simple][entries.row] + (entries.data > 0)):
-        fit.observe_largest(system.families[entries.col[alike]], edges[alike], _LIMIT)
+        ceilings = alike[is_ceiling[alike]]
+        np.minimum.at(lowest, families[ceilings], edges[ceilings].max(initial=0.0))
+        floors = alike[~is_ceiling[alike]]
+        fit.observe_largest(families[floors], edges[floors], _LIMIT)
+    fit.observe_largest(np.arange(fit.count), lowest, _LIMIT)
 
 
 def _observe_equations(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Param, Var
+from pyomo.core.expr import AbsExpression
 from pyomo.dae import ContinuousSet
 from scipy import sparse
 
@@ -185,10 +186,13 @@ class System:
                     not equal and isinstance(bound, float) and bound == sign * np.inf
                 ):
                     continue
-                builder.add(constraint, body, bound, sign)
-                owners.append(constraint)
-                signs.append(sign)
-                is_equation.append(equal)
+                # A ceiling on an absolute value is two smooth ones.
+                is_split = isinstance(body, AbsExpression) and sign == UPPER and not equal
+                for part in (body.args[0], -body.args[0]) if is_split else (body,):
+                    builder.add(constraint, part, bound, sign)
+                    owners.append(constraint)
+                    signs.append(sign)
+                    is_equation.append(equal)
             if equal:
                 subjects.append(self.columns.by_id.get(id(constraint.expr.args[0]), -1))
         goal = 0.0 if self.objective_component is None else self.objective_component

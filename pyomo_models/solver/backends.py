@@ -8,7 +8,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
-from pyomo.core.expr import LinearExpression
 
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
@@ -125,9 +124,9 @@ class Backend:
 
 
 def _solution_of(model: Any, status: Status, program: Program, instance: Instance) -> Solution:
-    point, bound_multipliers = instance.point.copy(), np.zeros(len(program.free))
+    point = program.unscaled(np.array([each.value for each in model.x.values()]), instance.point)
+    bound_multipliers = np.zeros(len(program.free))
     for column, variable in model.x.items():
-        point[column] = variable.value * program.scale[column]
         pull = model.ipopt_zL_out.get(variable, 0.0) + model.ipopt_zU_out.get(variable, 0.0)
         bound_multipliers[column] = -pull / program.scale[column]
     row_multipliers = np.zeros(len(program.constraints))
@@ -142,12 +141,13 @@ def _as_pyomo(program: Program, instance: Instance) -> Any:
 
     model = pyo.ConcreteModel()
     model.x = pyo.Var(np.flatnonzero(program.free).tolist())
-    lower, upper = finite(instance.lower / program.scale), finite(instance.upper / program.scale)
+    lower, upper = finite(program.scaled(instance.lower)), finite(program.scaled(instance.upper))
+    start, centre = program.scaled(instance.point), np.zeros(len(lower)) + program.centre
     symbols: list[Any] = instance.point.tolist()
     for column, variable in model.x.items():
-        variable.set_value(symbols[column] / float(program.scale[column]))
+        variable.set_value(float(start[column]))
         variable.bounds = lower[column], upper[column]
-        symbols[column] = float(program.scale[column]) * variable
+        symbols[column] = float(centre[column]) + float(program.scale[column]) * variable
     bodies = _expressions(program.constraints, symbols)
     rows = zip(finite(instance.row_lower), bodies, finite(instance.row_upper), strict=True)
     relations = [(body == low if low == high else (low, body, high)) for low, body, high in rows]
@@ -161,7 +161,7 @@ def _as_pyomo(program: Program, instance: Instance) -> Any:
 def _expressions(rows: Rows, symbols: list[Any]) -> list[Any]:
     columns, factors = rows.linear.indices.tolist(), rows.linear.data.tolist()
     sums = [
-        LinearExpression([constant, *(factors[k] * symbols[columns[k]] for k in range(start, end))])
+        sum((factors[k] * symbols[columns[k]] for k in range(start, end)), constant)
         for constant, start, end in zip(
             rows.constant.tolist(), rows.linear.indptr, rows.linear.indptr[1:], strict=False
         )

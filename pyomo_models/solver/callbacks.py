@@ -88,7 +88,10 @@ class _Space:
         self._count = int(self._free.sum())
         self.unknowns = ca.MX.sym("x", self._count)
         self.data = ca.MX.sym("p", len(self._free) - self._count)
-        self._all = ca.vertcat(self.unknowns * ca.DM(self._scale[self._free].tolist()), self.data)
+        centre = ca.DM((np.zeros(len(self._free)) + program.centre)[self._free].tolist())
+        self._all = ca.vertcat(
+            centre + self.unknowns * ca.DM(self._scale[self._free].tolist()), self.data
+        )
         self._order = np.concatenate([np.flatnonzero(self._free), np.flatnonzero(~self._free)])
         self._position = np.argsort(self._order)
         self._unknown = np.where(self._free, self._position, -1)

@@ -53,10 +53,10 @@ class Ipopt:
         free = self._program.free
         scale = self._program.scale[free]
         arguments = {
-            "x0": instance.point[free] / scale,
+            "x0": self._program.scaled(instance.point)[free],
             "p": instance.point[~free],
-            "lbx": instance.lower[free] / scale,
-            "ubx": instance.upper[free] / scale,
+            "lbx": self._program.scaled(instance.lower)[free],
+            "ubx": self._program.scaled(instance.upper)[free],
             "lbg": instance.row_lower,
             "ubg": instance.row_upper,
         }
@@ -71,8 +71,8 @@ class Ipopt:
         message = statistics["return_status"]
         if message == "Invalid_Option":
             raise _option_error(output.getvalue() or str(dict(options)))
-        point, bound_multipliers = instance.point.copy(), np.zeros(len(free))
-        point[free] = np.array(result["x"].nonzeros()) * scale
+        point = self._program.unscaled(np.array(result["x"].nonzeros()), instance.point)
+        bound_multipliers = np.zeros(len(free))
         bound_multipliers[free] = np.array(result["lam_x"].nonzeros()) / scale
         return Solution(
             status=_STATUS.get(message, Status.FAILED),
@@ -137,7 +137,16 @@ def _typed(setting: Any) -> Any:
 
 def _cause(error: RuntimeError, options: Mapping[str, Any]) -> str:
     unknown = re.search(r"No such IPOPT option: \S+", str(error))
-    return unknown.group() if unknown else f"a value has the wrong type in {options}"
+    texts = [
+        f"{name}={setting}"
+        for name, setting in options.items()
+        if isinstance(setting, str) and setting not in ("yes", "no", "none")
+    ]
+    return (
+        unknown.group()
+        if unknown
+        else f"a value has the wrong type, perhaps {' or '.join(texts) or 'a number'}"
+    )
 
 
 def _option_error(cause: str) -> ModelError:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum
 
+import numpy as np
+
 from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.rows import Rows
 
@@ -14,7 +16,18 @@ class Program:
     objective: Rows
     constraints: Rows
     free: Flags
-    scale: Floats  # the solver works on `column / scale`
+    scale: Floats
+    centre: Floats | float = 0.0
+
+    def scaled(self, columns: Floats) -> Floats:
+        """The columns as the solver sees them."""
+        return (columns - self.centre) / self.scale
+
+    def unscaled(self, unknowns: Floats, point: Floats) -> Floats:
+        """`point` with the solver's unknowns put in."""
+        moved = np.zeros(len(point))
+        moved[self.free] = unknowns
+        return np.where(self.free, self.centre + moved * self.scale, point)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -130,10 +131,24 @@ class ConflictSearch:
         core.limits = list(
             self.prober.ordered({*walls, *(each for each in core.limits if not each.immovable)})
         )
-        core.minimal = certain
+        core.minimal = certain and not self._rests_on_artefact(core)
         if any(other is not core and other.limits == core.limits for other in self.cores):
             self.cores.pop()
         return core
+
+    def _rests_on_artefact(self, core: Core) -> bool:
+        """Without a limit, a plan may fit only by going where the mesh cannot follow."""
+        prober = self.prober
+        if prober.is_linear or len(core.limits) == 1 or not self._is_real(self.minima[0]):
+            return False
+        for limit in (each for each in core.limits if not each.immovable):
+            rest = [other for other in core.limits if other is not limit]
+            fitting = (
+                each for each in prober.history if not prober.broken(each, rest, self.excused)
+            )
+            if not any(map(self._is_real, islice(fitting, 1 + _RETRIES))):
+                return True
+        return False
 
     def _isolate(self, core: Core, among: Collection[Limit]) -> None:
         """Each separate conflict breaks a limit, so keeping one broken limit keeps one of them."""

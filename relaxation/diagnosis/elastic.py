@@ -17,7 +17,9 @@ _MOST_WEIGHT = 1000.0
 
 @dataclass(frozen=True)
 class Scales:
-    columns: Floats
+    columns: Floats  # magnitudes
+    centres: Floats  # the solver works on `(column - centre) / step`
+    steps: Floats
     equations: Floats
     limits: Floats
     objective: float
@@ -104,8 +106,9 @@ class Elastic:
         point = np.where(free, np.minimum(np.maximum(point, lower), upper), point)
         wanted = np.concatenate([free, np.ones(len(self._cost), dtype=bool)])
         unknown = wanted & (constraints.used_columns() | objective.used_columns())
-        scale = np.concatenate([scales.columns, np.ones(len(self._cost))])
-        self.program = Program(objective, constraints, unknown, scale)
+        scale = np.concatenate([scales.steps, np.ones(len(self._cost))])
+        centre = np.concatenate([scales.centres, np.zeros(len(self._cost))])
+        self.program = Program(objective, constraints, unknown, scale, centre)
         self.instance = Instance(
             np.concatenate([point, self._starting_slacks(point)]),
             np.concatenate([lower, np.zeros(len(self._cost))]),
@@ -177,7 +180,7 @@ class Elastic:
             (signs / slopes)[tightest],
         )
 
-        crossed = free & (lower - upper > 2 * _inset(lower, self._scales.columns))
+        crossed = free & (lower - upper > 4e-8 * self._scales.steps)
         self._contradiction = bool(crossed.any() or constant.any())
         return np.minimum(lower, upper), upper
 

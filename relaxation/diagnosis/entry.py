@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_models.dynamics.audit import audit_expansion
+from pyomo_models.dynamics.carry import ASSUMED
 from pyomo_models.dynamics.checkpoint import borrowed
 from pyomo_models.dynamics.discretize import DEFAULT_ELEMENTS, MAX_VARIABLES, discretize_sets
 from pyomo_models.dynamics.findings import FaultyModelError, Finding
@@ -20,7 +21,7 @@ from pyomo_models.dynamics.places import as_references
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
 from pyomo_models.dynamics.trajectories import Trajectories, time_unit
-from pyomo_models.errors import ModelError
+from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.reading import require_concrete
 from relaxation.diagnosis.frontiers import trade_offs
@@ -33,6 +34,7 @@ from relaxation.result import Diagnosis
 logger = logging.getLogger(__name__)
 
 _REFINEMENTS = 6
+_REFINING_WORK = 8e6  # solver iterations times variables; about half a minute
 _PIECES = 3  # into which a rough element is split
 _MOST_REFINED_ELEMENTS = 1500
 
@@ -162,6 +164,7 @@ def _on_own_mesh(
             )
     mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
     earlier: Diagnosis | None = None
+    work = 0
     for _ in range(_REFINEMENTS + 1):
         with borrowed(model):
             request.progress("Discretising")
@@ -172,7 +175,10 @@ def _on_own_mesh(
                 return Diagnosis("faulty_model", findings=(error.fault,))
             known = [earlier.trajectories] if earlier and earlier.trajectories.times else []
             result, investigation = _investigate(request, notes, known)
-            finer = _refined(result, investigation) if investigation and nfe is None else None
+            finer = None
+            if investigation is not None and nfe is None:
+                work += investigation.prober.work
+                finer = _refined(result, investigation, _REFINING_WORK - work)
         if earlier is not None:
             result = replace(result, solves=result.solves + earlier.solves)
             cut_short = clock.monotonic() > request.deadline or result.verdict == "undetermined"
@@ -184,7 +190,9 @@ def _on_own_mesh(
     return result
 
 
-def _refined(result: Diagnosis, investigation: Investigation) -> list[float] | None:
+def _refined(
+    result: Diagnosis, investigation: Investigation, work_left: float
+) -> list[float] | None:
     """Finer element ends, if simulation found fault with these and there is room for more."""
     mesh = investigation.prober.system.mesh
     assert mesh is not None
@@ -196,7 +204,9 @@ def _refined(result: Diagnosis, investigation: Investigation) -> list[float] | N
         rough[:] = True
     ends = mesh.times[mesh.boundaries]
     inner = ends[:-1][rough, None] + np.diff(ends)[rough, None] * np.arange(1, _PIECES) / _PIECES
-    if not rough.any() or mesh.elements + inner.size > _MOST_REFINED_ELEMENTS:
+    elements = mesh.elements + inner.size
+    expected_work = investigation.prober.work * elements / mesh.elements
+    if not rough.any() or elements > _MOST_REFINED_ELEMENTS or expected_work > work_left:
         return None
     return sorted([*ends.tolist(), *inner.ravel().tolist()])
 
@@ -229,12 +239,23 @@ def _investigate(
     time = None if request.time is None else system.time_sets[0].name
     return replace(
         result,
-        findings=(*result.findings, *notes),
+        findings=(*result.findings, *(each for each in notes if each.code != ASSUMED)),
+        assumptions=_assumptions(notes),
         repairs=tuple(replace(repair, time=time) for repair in result.repairs),
         time_unit=time_unit(system),
         solves=prober.solves,
         settings=_settings(system.mesh, limits, int(system.free.sum())),
     ), investigation
+
+
+def _assumptions(notes: list[Finding]) -> tuple[str, ...]:
+    if not (subjects := [each.message for each in notes if each.code == ASSUMED]):
+        return ()
+    return (
+        "What was set at both ends before discretising is taken to hold throughout: "
+        f"{listing(subjects, 4)}. "
+        "If only the ends were meant, write constraints for them.",
+    )
 
 
 def _require_content(system: System) -> None:

@@ -271,6 +271,8 @@ class Investigation:
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
         plan = shift.plan
         check = self._check(plan)
+        if self._preference(shift)[0]:  # an unphysical plan is no reason to refine the mesh
+            self.checks = [each for each in self.checks if each is not check]
         repair = Repair(
             changes=tuple(
                 self.describer.change(limit, amount, (shift.point, plan))

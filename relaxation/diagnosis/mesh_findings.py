@@ -10,9 +10,7 @@ from relaxation.diagnosis.conflicts import ConflictSearch, Core
 from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.verification import Breach, Check
 
-_MORE_ELEMENTS = (
-    "Use more elements, or leave the model undiscretised so that the mesh is refined for you."
-)
+_MORE_ELEMENTS = "Use more elements."
 _LEFT_OVER = 0.05  # of a violation, below which the rest is put down to the mesh
 NOTABLE_DEVIATION = 0.05
 _MOST_GRID_CHECKS = 5

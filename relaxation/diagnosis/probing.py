@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics.scaling import (
     estimate_scales,
+    narrow_ranges,
     observed_scales,
     row_scales,
     typical_point,
@@ -79,6 +80,7 @@ class Prober:
     on_solve: Callable[[], None] = lambda: None
     history: list[Probe] = field(default_factory=list)
     solves: int = 0
+    work: int = 0  # iterations times variables
 
     def __post_init__(self) -> None:
         self.system, self.structure = self.limits.system, self.limits.structure
@@ -94,18 +96,22 @@ class Prober:
 
     def _set_scales(self, scale: Floats, point: Floats | None) -> None:
         system = self.system
+        centres, widths = (
+            np.zeros((2, system.width)) if point is None else narrow_ranges(self.structure, point)
+        )
+        steps = np.where(widths > 0, widths, scale)
         typical = typical_point(system, scale, point)
         variables = np.array([symbol.is_variable_type() for symbol in system.symbols], dtype=bool)
-        counted = np.where(variables, scale, 0.0)
         slopes = abs(system.objective.jacobian(typical)) @ np.where(
-            self.structure.open_columns, scale, 0.0
+            self.structure.open_columns, steps, 0.0
         )
+        equations = system.equations
         self.scales = Scales(
             columns=scale,
-            equations=row_scales(
-                system.equations.rows, system.equations.families, counted, typical
-            ),
-            limits=self.limits.magnitudes(scale, point),
+            centres=centres,
+            steps=steps,
+            equations=row_scales(equations.rows, equations.families, steps * variables, typical),
+            limits=self.limits.magnitudes(scale, point, widths),
             objective=float(slopes[0]) if 0 < slopes[0] < np.inf else 1.0,
         )
 
@@ -113,10 +119,12 @@ class Prober:
         """Adopt a solution's magnitudes if the estimate was far out, and say whether it was."""
         seen = observed_scales(self.system, self.scales.columns, point)
         far_out = np.abs(np.log(seen / self.scales.columns)) > math.log(_RESCALE_BEYOND)
-        if far_out.any():
-            self._set_scales(np.where(far_out, seen, self.scales.columns), point)
-            self.history.clear()
-        return bool(far_out.any())
+        widths = narrow_ranges(self.structure, point)[1]
+        if not np.any(far_out | ((widths > 0) & (self.scales.centres == 0))):
+            return False
+        self._set_scales(np.where(far_out, seen, self.scales.columns), point)
+        self.history.clear()
+        return True
 
     def ask(self, question: Question, start: Floats, nearby: bool = True, **hints: Any) -> Probe:
         """With `nearby`, the start is a solution of a similar question and is kept close to."""
@@ -153,6 +161,7 @@ class Prober:
 
     def run(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
         solution = self.backend.solve(program, instance, self._begin_solve({**self.hints, **hints}))
+        self.work += max(solution.iterations, 20) * self.system.width
         if solution.status is Status.TIME_LIMIT and self.is_out_of_time():
             raise OutOfTimeError
         return solution

@@ -192,7 +192,7 @@ class RepairSearch:
 
 def with_margin(amount: float, size: float) -> float:
     """At the least shift the feasible set has no interior, and solvers stall on it."""
-    return amount * (1 + 1e-5) + NEGLIGIBLE * size
+    return amount * (1 + 1e-5) + NEGLIGIBLE * min(size, 1e3 * amount or size)
 
 
 def _can_be_dropped(limit: Limit) -> bool:

@@ -11,6 +11,7 @@ from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.errors import listing
 from pyomo_models.solver.problem import Status
+from pyomo_models.solver.shapes import is_smooth
 from relaxation.diagnosis.conflicts import suspects_of
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.faults import evaluation_errors, find_contradiction
@@ -185,6 +186,9 @@ class Feasibility:
         if contradiction is not None:
             self.findings.append(contradiction)
             return
+        system = prober.system
+        rows = system.equations.rows, system.inequalities.rows
+        is_kinked = not all(is_smooth(terms.shape) for each in rows for terms in each.groups)
         reasons = listing(probe.message for probe in self._failures)
         limited = any(
             probe.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) for probe in self._failures
@@ -200,9 +204,9 @@ class Feasibility:
                 [],
                 f"None of {len(self._failures)} attempts to find the least violation "
                 f"converged ({reasons}).",
-                "Raise the solver's iteration or time limit, or give better starting values."
-                if limited
-                else "Give better starting values, and smooth any abs, min, max or Expr_if.",
+                ("Raise the solver's iteration or time limit, or give" if limited else "Give")
+                + " better starting values."
+                + (" Smooth the model's abs, floor or Expr_if." if is_kinked else ""),
             )
         )
 

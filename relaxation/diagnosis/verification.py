@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -178,8 +179,14 @@ class Verifier:
         unknown = timed & ~self._is_data & ~(simulated | structure.is_input)[system.series]
         usable = (first == last) & (relations.rows.count(simulated[system.series]) > 0)
         usable &= relations.rows.count(unknown) == 0
+        # The two halves of an absolute value share an owner, and are told apart by their order.
+        is_second = [one is other for one, other in pairwise([None, *relations.owners])]
         position = {
-            (self._limits.limit_of[row], system.locate(relations.owners[row]).space, last[row]): row
+            (
+                self._limits.limit_of[row],
+                (system.locate(relations.owners[row]).space, is_second[row]),
+                last[row],
+            ): row
             for row in np.flatnonzero(usable).tolist()
         }
         pairs = [
@@ -228,7 +235,7 @@ class Verifier:
         np.maximum.at(high, system.families[moving], plan[moving])
         spread = np.where(system.points == TIMELESS, np.abs(plan), (high - low)[system.families])
         return np.where(
-            self._is_data, 0.0, np.maximum(spread, _LEAST_RANGE * self._prober.scales.columns)
+            self._is_data, 0.0, np.maximum(spread, _LEAST_RANGE * self._prober.scales.steps)
         )
 
     def _errors(self, plan: Floats, simulation: Simulation) -> Floats:

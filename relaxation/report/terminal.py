@@ -122,6 +122,8 @@ def _plan(result: Diagnosis) -> Iterator[RenderableType]:
 
 
 def _findings(result: Diagnosis) -> Iterator[RenderableType]:
+    for assumption in result.assumptions:
+        yield Text.assemble(plain("Assumed: ", "bold"), plain(assumption), overflow="fold")
     for finding in result.findings[:_MOST_FINDINGS]:
         yield Text.assemble(
             plain(f"{finding.code}: ", "bold yellow"), plain(finding.message), overflow="fold"

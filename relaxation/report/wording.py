@@ -21,11 +21,17 @@ def number(value: float | None, digits: int = _DIGITS) -> str:
     if value is None:
         return ""
     rounded = float(f"{value:.{digits}g}") + 0.0
-    return f"{rounded:.15g}" if 1e-4 <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
+    return f"{rounded:.15g}" if 1e-4 <= abs(rounded) < 1e10 else f"{rounded:.{digits}g}"
 
 
 def quantity(value: float | None, unit: str, digits: int = _DIGITS) -> str:
     return f"{number(value, digits)} {unit}".strip()
+
+
+def as_written(limit: LimitWindow) -> str:
+    """The limit's value, to six digits or, if it is large, to the hundredth."""
+    whole_digits = len(f"{abs(limit.value or 0.0):.0f}")
+    return quantity(limit.value, limit.unit, min(max(6, whole_digits + 2), 12))
 
 
 def times(window: LimitWindow, unit: str) -> str:
@@ -55,7 +61,7 @@ def during(window: LimitWindow, unit: str) -> str:
 def relation(limit: LimitWindow) -> str:
     """Such as 'T[*] >= 650 K'."""
     symbol = "=" if limit.source in ("target", "data") else "<=" if limit.side == "upper" else ">="
-    return f"{limit.name} {symbol} {quantity(limit.value, limit.unit, 6)}"
+    return f"{limit.name} {symbol} {as_written(limit)}"
 
 
 def typeset(text: str) -> str:
@@ -116,7 +122,10 @@ def repairs_intro(result: Diagnosis) -> str:
     if not result.repairs:
         if not result.all_repairs:
             return "No repair was found before the search ended."
-        return "No change to the soft limits, within their largest slacks, repairs the model."
+        return (
+            "No change to the soft limits repairs the model. Let more move (--soft, "
+            "--max-slack), or name data that may (--adjustable)."
+        )
     together = len(result.repairs[0].changes) > 1
     text = "No single limit is enough. " if together else ""
     if len(result.repairs) == 1:
@@ -125,7 +134,10 @@ def repairs_intro(result: Diagnosis) -> str:
         text += (
             "Each numbered group of changes makes" if together else "Any one of these changes makes"
         )
-    return f"{text} the model feasible.{'' if result.all_repairs else ' There may be others.'}"
+    where = " on this mesh" if any(repair.verified is False for repair in result.repairs) else ""
+    return (
+        f"{text} the model feasible{where}.{'' if result.all_repairs else ' There may be others.'}"
+    )
 
 
 @dataclass(frozen=True)
@@ -145,7 +157,7 @@ def repair_rows(result: Diagnosis) -> list[RepairRow]:
             sign = "+" if change.side == "upper" else "-"
             cells = (
                 label(change),
-                quantity(change.value, change.unit, 6),
+                as_written(change),
                 f"{new_value(change)} {change.unit}".strip(),
                 sign + number(change.amount),
                 times(change, result.time_unit),

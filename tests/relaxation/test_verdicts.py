@@ -240,3 +240,75 @@ def test_assert_feasible_fails_with_the_diagnosis():
         assert_feasible(models.tank())
     with pytest.raises(AssertionError, match="violated_between_points"):
         assert_feasible(collocate(models.thrown_ball(0), 1))
+
+
+@pytest.mark.parametrize("wide", [1e6, 1e9, 1e12])
+@pytest.mark.parametrize("as_bound", [False, True])
+def test_a_bound_that_stands_for_no_limit_does_not_loosen_the_others(wide, as_bound):
+    m = timed(10)
+    m.q = pyo.Var(m.t, bounds=(0, 0.8))
+    add_state(m, m.t, "h", lambda m, t: 1 - m.q[t], 0, bounds=(-wide, wide))
+    m.y = pyo.Var(m.t, bounds=(-wide, 1 if as_bound else wide))
+    m.reads = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.h[t])
+    if not as_bound:
+        m.rim = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] <= 1)
+    assert sorted(repairs_of(diagnose(m)).values()) == pytest.approx([0.1, 1], rel=1e-4)
+
+
+@pytest.mark.parametrize(("start", "room"), [(101325, 19.95), (1e6, 15), (1e7, 15)])
+def test_a_small_movement_on_a_large_offset(start, room):
+    def build():
+        m = timed(10)
+        m.q = pyo.Var(m.t, bounds=(0, 8))
+        add_state(m, m.t, "p", lambda m, t: 10 - m.q[t], start, bounds=(None, start + room))
+        return collocate(m, 10)
+
+    result = diagnose(build())
+    expected = {("p[*]", "upper"): 20 - room, ("q[*]", "upper"): 2 - room / 10}
+    assert repairs_of(result) == pytest.approx(expected, rel=1e-3)
+    assert f"p[*] <= {start + room:.10g} " in str(result)
+    for repair in result.repairs:
+        m = build()
+        repair.apply(m)
+        assert diagnose(m).verdict == "feasible"
+
+
+def test_a_limit_on_an_absolute_value():
+    m = models.short_cart()
+    m.u.setlb(None)
+    m.u.setub(None)
+    m.force = pyo.Constraint(m.t, rule=lambda m, t: abs(m.u[t]) <= 2)
+    result = diagnose(m, hard=["arrive", "stop"])
+    assert repairs_of(result) == pytest.approx({("force[*]", "upper"): 2 / 3}, rel=1e-3)
+    result.repairs[0].apply(m)
+    assert m.force[3].ub == pytest.approx(8 / 3, rel=1e-3)
+
+
+def test_healthy_idioms_raise_no_alarm():
+    periodic = models.tank(q_max=2)
+    periodic.h[0].unfix()
+    periodic.cycle = pyo.Constraint(expr=periodic.h[0] == periodic.h[10])
+    assert not diagnose(periodic).findings
+    fit = pyo.ConcreteModel()
+    fit.t, fit.k = dae.ContinuousSet(initialize=[0, 1, 2]), pyo.Var(bounds=(0, 5))
+    add_state(fit, fit.t, "c", lambda m, t: -m.k * m.c[t], 1)
+    fit.misfit = pyo.Objective(expr=sum((fit.c[t] - math.exp(-t)) ** 2 for t in (0, 1, 2)))
+    assert diagnose(fit).plan["k"].iloc[0] == pytest.approx(1, abs=1e-4)
+
+
+def test_what_is_assumed_in_discretising_is_said():
+    m = models.tank(nfe=0)
+    m.q[0].fix(0)
+    m.q[10].fix(0)
+    assert "taken to hold throughout: the value of q[*]" in " ".join(str(diagnose(m)).split())
+
+
+def test_a_second_derivative_under_collocation_is_a_fault():
+    m = timed(1)
+    m.x = pyo.Var(m.t)
+    m.a = dae.DerivativeVar(m.x, wrt=(m.t, m.t))
+    m.spring = pyo.Constraint(m.t, rule=lambda m, t: m.a[t] == -m.x[t])
+    m.x[0].fix(1)
+    result = diagnose(m)
+    assert result.verdict == "faulty_model"
+    assert "two first-order equations" in finding_of(result, "under_specified").remedy
