@@ -4,6 +4,8 @@ import click
 
 from case_studies.cli.cases import list_cases, run
 from case_studies.cli.diagnosis import diagnose, report
+from case_studies.cli.fitting import fit
+from case_studies.cli.identifying import identify
 from case_studies.cli.sweeping import sweep
 
 
@@ -13,5 +15,5 @@ def main() -> None:
     """Find out which limits of a Pyomo model conflict, when, by how much, and what to change."""
 
 
-for _command in (diagnose, report, sweep, run, list_cases):
+for _command in (diagnose, report, sweep, fit, identify, run, list_cases):
     main.add_command(_command)

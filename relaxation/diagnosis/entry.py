@@ -27,6 +27,7 @@ from pyomo_models.solver.reading import require_concrete
 from relaxation.diagnosis.frontiers import trade_offs
 from relaxation.diagnosis.investigation import Investigation
 from relaxation.diagnosis.probing import Prober
+from relaxation.diagnosis.real_time import in_real_time
 from relaxation.limits import Limits
 from relaxation.preferences import Preferences
 from relaxation.result import Diagnosis
@@ -236,6 +237,7 @@ def _investigate(
     result = investigation.run(known)
     if result.verdict == "infeasible":
         result = replace(result, frontiers=trace_trade_offs())
+    result = in_real_time(result, system)
     time = None if request.time is None else system.time_sets[0].name
     return replace(
         result,
