@@ -102,7 +102,7 @@ class _Problem:
             ends,
             len(dae.states),
         )
-        low = with_inputs(structure, {**inputs, self.name: ends[0]})
+        low = with_inputs(structure, [*inputs.items(), (self.name, ends[0])])
         high = low.copy()
         high[columns] = ends[1]
         scale = estimate_scales(structure)

@@ -1,6 +1,6 @@
 """`simulate`: integrates a Pyomo DAE model's own equations."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -47,12 +47,10 @@ def simulate(
         simulator = Simulator(structure)
         if simulator.obstacle:
             raise ModelError(f"The model cannot be simulated, because {simulator.obstacle}.")
-        point = with_inputs(structure, inputs or {})
+        point = with_inputs(structure, (inputs or {}).items())
         scale = estimate_scales(structure)
         unbounded = np.full(system.width, -np.inf), np.full(system.width, np.inf)
-        simulation = simulator.run(
-            _with_consistent_start(structure, scale, point), scale, unbounded
-        )
+        simulation = simulator.run(with_consistent_start(structure, scale, point), scale, unbounded)
         if simulation.failure:
             raise ModelError(
                 f"The simulation failed: {simulation.failure}. Look for a state that grows without "
@@ -79,7 +77,7 @@ def on_a_mesh(model: Any, nfe: int | Sequence[float], time: Any) -> Iterator[Sys
         yield System(model, time)
 
 
-def with_inputs(structure: Structure, inputs: Mapping[Any, Any]) -> Floats:
+def with_inputs(structure: Structure, inputs: Iterable[tuple[Any, Any]]) -> Floats:
     """The model's values with the inputs put in. Every input must end up with a value."""
     system = structure.system
     assert system.mesh is not None
@@ -89,7 +87,7 @@ def with_inputs(structure: Structure, inputs: Mapping[Any, Any]) -> Floats:
         system.times[system.mesh.boundaries[:-1]] + system.times[system.mesh.boundaries[1:]]
     ) / 2
     moments = system.times + 1e-9 * (middles[system.mesh.element_of] - system.times)
-    for reference, signal in inputs.items():
+    for reference, signal in inputs:
         columns = system.find_columns(reference)
         try:
             at = moments[system.points[columns]].tolist()
@@ -114,7 +112,7 @@ def with_inputs(structure: Structure, inputs: Mapping[Any, Any]) -> Floats:
     return point
 
 
-def _with_consistent_start(structure: Structure, scale: Floats, point: Floats) -> Floats:
+def with_consistent_start(structure: Structure, scale: Floats, point: Floats) -> Floats:
     """Solve the equations at the first time point, initial conditions among them."""
     system = structure.system
     assert system.mesh is not None

@@ -1,0 +1,8 @@
+"""Controllers, and a closed loop in which to try them."""
+
+from pyomo_models.control.loop import closed_loop
+from pyomo_models.control.pid import PID
+from pyomo_models.control.plant import SimulatedPlant
+from pyomo_models.control.steps import Step
+
+__all__ = ["PID", "SimulatedPlant", "Step", "closed_loop"]

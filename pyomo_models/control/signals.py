@@ -1,0 +1,131 @@
+"""Reads what users give a controller: named values, and signals over time."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_models.arrays import Floats
+from pyomo_models.dynamics.places import Locator, names_for, select
+from pyomo_models.errors import ModelError, listing, unknown_name
+
+_SAME_TIME = 1e-9  # of a sample
+
+
+def entries(given: Any, what: str) -> list[tuple[Any, Any]]:
+    """The pairs of a mapping, a pandas object, or pyomo.contrib.mpc's scalar or series data."""
+    if hasattr(given, "get_time_points"):
+        import pandas as pd
+
+        times = given.get_time_points()
+        return [(str(key), pd.Series(each, times)) for key, each in given.get_data().items()]
+    if hasattr(given, "get_data"):
+        given = given.get_data()
+    if given is None:
+        return []
+    if not hasattr(given, "items"):
+        raise ModelError(f"{what} must map names to values, but is a {type(given).__name__}.")
+    return list(given.items())
+
+
+class Names:
+    """Finds what a user's name, component or slice stands for, and remembers it."""
+
+    def __init__(self, names: Iterable[str], what: str, locate: Locator | None = None) -> None:
+        self.all, self._what = list(names), what
+        self._locate = locate or Locator([])
+        self._found = {name: [name] for name in self.all}
+
+    def matches(self, key: Any) -> list[str]:
+        is_component = hasattr(key, "ctype") or hasattr(key, "wildcard_keys")
+        found = []
+        for wanted in names_for(key, self._locate) if is_component else [str(key)]:
+            if wanted not in self._found:
+                chosen = select(wanted, self.all)
+                self._found[wanted] = [name for name in self.all if name in chosen]
+            found += self._found[wanted]
+        return found
+
+    def some(self, key: Any) -> list[str]:
+        if not (found := self.matches(key)):
+            raise unknown_name(self._what, str(key), self.all)
+        return found
+
+    def one(self, key: Any) -> str:
+        found = self.some(key)
+        if len(found) > 1:
+            raise ModelError(f"'{key}' could be {listing(found)}. Name one of them.")
+        return found[0]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A value at any time of the run, which is known up to `end` and held after it."""
+
+    at: Callable[[Floats], Floats]
+    end: float = math.inf
+
+
+def as_signal(given: Any, name: str, now: float = 0.0, sample_time: float | None = None) -> Signal:
+    """From a number, a function of time, a pandas Series, or a value per sample from `now` on."""
+    if isinstance(given, Real):
+        number = _finite([given], name)[0]
+        return Signal(lambda times: np.full(len(times), number))
+    if callable(given):
+        return Signal(lambda times: _finite([given(time) for time in times.tolist()], name))
+    values = _finite(given, name)
+    if hasattr(given, "iloc"):
+        starts = _finite(given.index, f"the times of {name}")
+        if np.any(np.diff(starts) <= 0):
+            raise ModelError(f"The times of {name} must increase. Sort them, and drop repeats.")
+        end = starts[-1] + (sample_time or 0.0)
+    elif sample_time is not None:
+        starts = now + sample_time * np.arange(len(values))
+        end = starts[-1] + sample_time
+    else:
+        raise ModelError(f"{name} must be a number, a function of time or a pandas Series.")
+    return Signal(
+        lambda times: values[(np.searchsorted(starts, times, "right") - 1).clip(min=0)], end
+    )
+
+
+def _finite(given: Any, name: str) -> Floats:
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ModelError(f"Expected finite numbers for {name}, but got {repr(given)[:60]}.")
+    return values
+
+
+def number_or_nan(given: Any) -> float:
+    try:
+        number = float(given)
+    except (TypeError, ValueError):
+        return math.nan
+    return number if math.isfinite(number) else math.nan
+
+
+def positive(given: Any, what: str, or_zero: bool = False) -> float:
+    number = math.inf if given == math.inf else number_or_nan(given)
+    if not (number > 0 or (or_zero and number == 0)):
+        raise ModelError(f"{what} must be a positive number, not {given!r}.")
+    return number
+
+
+def whole_samples(span: float, sample_time: float, what: str) -> int:
+    count = round(span / sample_time) if math.isfinite(span) else 0
+    if count < 1 or abs(span / sample_time - count) > _SAME_TIME * count:
+        raise ModelError(
+            f"{what}, {span:g}, is not a whole number of samples of {sample_time:g}. Change "
+            f"one of them; a sample time of {span / max(count, 1):g} would fit."
+        )
+    return count
+
+
+def by_name(given: Mapping[Any, Any] | None, names: Names, what: str) -> dict[str, Any]:
+    return {name: each for key, each in entries(given, what) for name in names.some(key)}
