@@ -6,7 +6,7 @@ from typing import Any, Literal
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
-from case_studies import CaseStudy, Outcome, Scenario, common
+from case_studies import CaseStudy, Outcome, Scenario, batch_real_time, common
 from pyomo_models import ModelError, discretize
 from pyomo_models.processes import BatchReactorParameters, batch_reactor
 from relaxation import diagnose
@@ -155,6 +155,14 @@ CASE_STUDY = CaseStudy(
             run,
             build,
             note=_FIGURE_ONLY,
+        ),
+        Scenario(
+            "real_time",
+            "Re-planned every half hour, while the purity limit tightens and cooling runs away.",
+            batch_real_time.RealTimeSettings(),
+            batch_real_time.run,
+            note="This scenario is not in the source. Without recovery, a cycle that has no plan "
+            "follows the last one that did.",
         ),
     ),
 )

@@ -1,6 +1,6 @@
 """What the built-in studies share: solving, reading a plan off a model, and plotting it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from pyomo.environ import SolverFactory, check_optimal_termination
 
 from pyomo_models import ModelError
+from pyomo_models.control.loop import ClosedLoop
 from pyomo_models.dynamics.trajectories import doc_and_unit
 from relaxation import Diagnosis
 from relaxation.report import style
@@ -94,3 +95,14 @@ def outcome_parts(plan: pd.DataFrame, figure: Any) -> dict[str, Any]:
         if plan.empty
         else {"tables": {"trajectories": plan}, "figures": {"trajectories": figure()}}
     )
+
+
+def loop_tables(runs: Mapping[str, ClosedLoop]) -> dict[str, pd.DataFrame]:
+    """Each run's trajectories with the status of each cycle, and the limits that gave way."""
+    tables = {}
+    for name, run in runs.items():
+        suffix = "" if len(runs) == 1 else "_" + name.lower().replace(" ", "_")
+        tables[f"trajectories{suffix}"] = run.table.join(run.cycles[["status", "message"]])
+        if len(run.violations):
+            tables[f"violations{suffix}"] = run.violations
+    return tables

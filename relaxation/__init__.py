@@ -6,8 +6,20 @@ Importing this package registers `TransformationFactory("relaxation.goal_program
 import relaxation.transformation  # noqa: F401
 from pyomo_models import ModelError
 from relaxation.diagnosis.entry import assert_feasible, diagnose
+from relaxation.recovery import LeastRelaxation
+from relaxation.report.loops import plot_loops, report_loops
 from relaxation.report.sweep_plot import plot_sweep
 from relaxation.result import Diagnosis
 from relaxation.sweeps import sweep
 
-__all__ = ["Diagnosis", "ModelError", "assert_feasible", "diagnose", "plot_sweep", "sweep"]
+__all__ = [
+    "Diagnosis",
+    "LeastRelaxation",
+    "ModelError",
+    "assert_feasible",
+    "diagnose",
+    "plot_loops",
+    "plot_sweep",
+    "report_loops",
+    "sweep",
+]

@@ -261,15 +261,8 @@ class Limits:
 
     def as_bounds(self, free: Flags, point: Floats) -> tuple[Indices, Indices, Floats]:
         """For each member that bounds one free column: the column (else -1), side and bound."""
-        rows = self.relations.rows
-        linear = rows.linear.multiply(free[: rows.width]).tocsr()
-        linear.eliminate_zeros()
-        in_terms = rows.nonlinear_pattern @ free[: rows.width].astype(float) > 0
-        simple = (np.diff(linear.indptr) == 1) & ~in_terms
-        columns, slopes = np.full(len(rows), -1), np.ones(len(rows))
-        columns[simple] = linear.indices[linear.indptr[:-1][simple]]
-        slopes[simple] = linear.data[linear.indptr[:-1][simple]]
-        offsets = rows.values(np.where(free, 0.0, point))
+        columns, slopes = self.relations.rows.lone_columns(free)
+        offsets = self.relations.rows.values(np.where(free, 0.0, point))
         return columns, np.sign(slopes).astype(int), -offsets / slopes
 
     @cached_property

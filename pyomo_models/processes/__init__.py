@@ -10,12 +10,16 @@ from pyomo_models.processes._semi_batch_reactor import (
     SemiBatchReactorParameters,
     semi_batch_reactor,
 )
+from pyomo_models.processes._substation import SubstationParameters, plate_exchanger, substation
 
 __all__ = [
     "BatchReactorParameters",
     "CstrParameters",
     "SemiBatchReactorParameters",
+    "SubstationParameters",
     "batch_reactor",
     "cstr",
+    "plate_exchanger",
     "semi_batch_reactor",
+    "substation",
 ]

@@ -11,7 +11,7 @@ from pyomo.common.log import LoggingIntercept
 
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
-from pyomo_models.solver.ipopt import Ipopt
+from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, Ipopt
 from pyomo_models.solver.plugin import EmbeddedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.results import SOLVER_NAME, TERMINATION
@@ -26,14 +26,6 @@ _PYOMO: Operations = {
     "if": pyo.Expr_if,
     "max": max,
     "min": min,
-}
-# MUMPS's own scaling misjudges the inertia of a scaled problem, and IPOPT then crawls. QAMD
-# orders the dense column of a constant shift well.
-_FOR_SCALED_PROGRAMS = {
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
-    "mumps_pivot_order": 6,
-    "mumps_pivtol": 1e-4,
 }
 _STATUS = {
     **{condition: status for status, condition in TERMINATION.items()},
@@ -82,7 +74,7 @@ class Backend:
     def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
         if self.is_embedded:
             return Ipopt(program).solve(
-                instance, {**_FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee
+                instance, {**FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee
             )
         model = _as_pyomo(program, instance)
         status, results = self._run(model, hints)

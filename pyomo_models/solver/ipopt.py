@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -26,6 +26,14 @@ WARM_START: Mapping[str, Any] = {
     "warm_start_slack_bound_frac": 1e-8,
     "warm_start_mult_bound_push": 1e-8,
 }
+# MUMPS's own scaling misjudges the inertia of a scaled problem, and IPOPT then crawls. QAMD
+# orders the dense column of a constant shift well.
+FOR_SCALED_PROGRAMS: Mapping[str, Any] = {
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 6,
+    "mumps_pivtol": 1e-4,
+}
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,
     "Solved_To_Acceptable_Level": Status.SOLVED,
@@ -35,19 +43,27 @@ _STATUS = {
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Maximum_CpuTime_Exceeded": Status.TIME_LIMIT,
     "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+    "User_Requested_Stop": Status.TIME_LIMIT,
 }
 _SOLVERS_KEPT = 4
 _told_of_missing: set[str] = set()
 
 
 class Ipopt:
-    """One program, ready to be solved for any data, bounds and options."""
+    """One program, ready to be solved for any data, bounds and options.
 
-    def __init__(self, program: Program) -> None:
+    `is_out_of_time` is asked after each iteration, for a deadline that several solves share.
+    """
+
+    def __init__(self, program: Program, is_out_of_time: Callable[[], bool] | None = None) -> None:
         use_one_blas_thread()
         self._program = program
+        self._watch = {"iteration_callback": _Watch(is_out_of_time)} if is_out_of_time else {}
         self._callbacks = build_callbacks(program)
         self._solvers: dict[str, ca.Function] = {}
+
+    def prepare(self, options: Mapping[str, Any]) -> None:
+        self._solver(_settle(options, tee=False))
 
     def solve(self, instance: Instance, options: Mapping[str, Any], tee: bool = False) -> Solution:
         free = self._program.free
@@ -90,6 +106,7 @@ class Ipopt:
                 del self._solvers[next(iter(self._solvers))]
             settings = {
                 **self._callbacks.derivatives,
+                **self._watch,
                 "ipopt": options,
                 "print_time": False,
                 "calc_lam_p": False,
@@ -103,6 +120,24 @@ class Ipopt:
             except RuntimeError as error:
                 raise _option_error(output.getvalue() or _cause(error, options)) from None
         return self._solvers[key]
+
+
+class _Watch(ca.Callback):
+    """Stops IPOPT on request. Its inputs are empty, so no iterate is copied for it."""
+
+    def __init__(self, should_stop: Callable[[], bool]) -> None:
+        super().__init__()
+        self._should_stop = should_stop
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self._should_stop())]
 
 
 def _settle(options: Mapping[str, Any], tee: bool) -> dict[str, Any]:

@@ -140,6 +140,17 @@ class Rows:
         """How many of the marked columns each row holds."""
         return (self.pattern @ columns[: self.width].astype(float)).astype(int)
 
+    def lone_columns(self, free: Flags) -> tuple[Indices, Floats]:
+        """For each row that is affine in just one free column, that column (else -1) and slope."""
+        linear = self.linear.multiply(free[: self.width]).tocsr()
+        linear.eliminate_zeros()
+        in_terms = self.nonlinear_pattern @ free[: self.width].astype(float) > 0
+        simple = (np.diff(linear.indptr) == 1) & ~in_terms
+        columns, slopes = np.full(len(self), -1), np.ones(len(self))
+        columns[simple] = linear.indices[linear.indptr[:-1][simple]]
+        slopes[simple] = linear.data[linear.indptr[:-1][simple]]
+        return columns, slopes
+
     def used_columns(self) -> Flags:
         return np.bincount(self.pattern.indices, minlength=self.width) > 0
 

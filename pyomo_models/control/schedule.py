@@ -1,0 +1,135 @@
+"""What a controller is told from outside: measurements, forecasts, set-points and limits."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from pyomo_models.arrays import Floats, Indices
+from pyomo_models.control.costs import Costs
+from pyomo_models.control.horizon import SIDES, Horizon
+from pyomo_models.control.signals import Names, Signal, as_signal, by_name, entries, number_or_nan
+from pyomo_models.dynamics.system import TIMELESS
+from pyomo_models.errors import ModelError, listing
+
+
+class Schedule:
+    """Holds the set-points and changed limits that are in force, and writes a cycle's data."""
+
+    def __init__(self, horizon: Horizon, costs: Costs, sample_time: float) -> None:
+        self._horizon, self._costs, self._sample_time = horizon, costs, sample_time
+        self._everything = horizon.named(range(len(horizon.names)), "variable")
+        self._tracked = horizon.named(list(costs.setpoint_columns), "tracked variable")
+        self._disturbances = horizon.named(horizon.disturbances, "disturbance")
+        self._limit_names = np.array(horizon.limits.names, dtype=object)
+        self._limited = Names(dict.fromkeys(horizon.limits.names), "limit", horizon.system.locate)
+        self._setpoints: dict[str, Signal] = {}
+        self._limits: dict[tuple[str, int], tuple[Indices, Signal]] = {}
+        self._is_target = np.isin(np.arange(len(horizon.limits)), horizon.targets)
+        # A point at the end of a sample belongs to that sample, so it takes the value just before.
+        self._moments = horizon.times.copy()
+        self._moments[horizon.sample_ends] = sample_time * np.arange(len(horizon.sample_ends))
+        self._moments[1:] -= 1e-9 * sample_time
+
+    def change(self, setpoints: Any, limits: Any, now: float) -> None:
+        """Take on all of the changes or, after an error, none."""
+        tracked = self._signals(by_name(setpoints, self._tracked, "setpoints"), now)
+        moved = {}
+        for key, given in entries(limits, "limits"):
+            for name, sign, members in self._members(key):
+                signal = as_signal(given, f"the limit {name}", now, self._sample_time)
+                moved[name, sign] = members, signal
+        for signal in (*tracked.values(), *(signal for _, signal in moved.values())):
+            signal.at(np.array([now]))
+        self._setpoints |= tracked
+        self._limits |= moved
+
+    def forecasts(self, given: Any, now: float) -> dict[int, Signal]:
+        signals = self._signals(by_name(given, self._disturbances, "forecasts"), now)
+        return {self._horizon.number[name]: signal for name, signal in signals.items()}
+
+    def _signals(self, given: Mapping[str, Any], now: float) -> dict[str, Signal]:
+        return {name: as_signal(each, name, now, self._sample_time) for name, each in given.items()}
+
+    def _members(self, key: Any) -> list[tuple[str, int, Indices]]:
+        side = None
+        if isinstance(key, tuple) and len(key) == 2:
+            key, side = key
+        elif isinstance(key, str) and key.endswith((":lower", ":upper")):
+            key, _, side = key.rpartition(":")
+        signs, found = self._horizon.limits.signs, []
+        for name in self._limited.some(key):
+            own = self._limit_names == name
+            if side is None and self._is_target[own].any():
+                own &= self._is_target
+            elif side is None and len(set(signs[own])) > 1:
+                raise ModelError(f"{name} has two limits. Write '{name}:lower' or '{name}:upper'.")
+            elif not self._is_target[own].all():
+                own &= ~self._is_target
+            sides = (sign for sign, text in SIDES.items() if side in (None, text))
+            found += [(name, sign, np.flatnonzero(own & (signs == sign))) for sign in sides]
+        if not (found := [each for each in found if each[2].size]):
+            raise ModelError(f"'{key}' has no {side} limit to change. Give it one in the model.")
+        return found
+
+    def read(self, measurement: Any, needed: Indices) -> tuple[dict[int, float], str]:
+        """The usable values by series, and what is wrong with the `needed` ones, if anything."""
+        horizon, values, strangers = self._horizon, {}, []
+        for key, given in entries(measurement, "The measurement"):
+            found = self._everything.matches(key)
+            if len(found) == 1:
+                values[horizon.number[found[0]]] = number_or_nan(given)
+            else:
+                strangers.append(str(key))
+        absent = [horizon.names[series] for series in needed.tolist() if series not in values]
+        unusable = [
+            horizon.names[each] for each in needed.tolist() if np.isnan(values.get(each, 0))
+        ]
+        faults = [f"{listing(unusable)} is not a finite number"] if unusable else []
+        if absent:
+            stem = absent[0].replace("[*]", "").rpartition(".")[2]
+            near = get_close_matches(stem, strangers, 1, 0.4) or strangers[:1]
+            hint = f" ('{near[0]}' names no single variable)" if near else ""
+            faults.append(f"{listing(absent)} is missing{hint}")
+        usable = {series: each for series, each in values.items() if not np.isnan(each)}
+        return usable, " and ".join(faults)
+
+    def write(
+        self,
+        point: Floats,
+        values: Mapping[int, float],
+        forecasts: Mapping[int, Signal],
+        now: int,
+        origin: float,
+    ) -> None:
+        """Put the measurement at mesh point `now`, and the disturbances and set-points after it."""
+        horizon, system = self._horizon, self._horizon.system
+        for series, number in values.items():
+            column = system.grid[series, now]
+            if column >= 0 and horizon.free[system.grid[series, -1]]:
+                point[column] = number
+        moments = origin + self._moments.clip(min=self._moments[now] + 2e-9 * self._sample_time)
+        for series in horizon.disturbances.tolist():
+            first = system.first_columns[series]
+            is_timeless = system.points[first] == TIMELESS
+            columns = np.array([first]) if is_timeless else system.grid[series, now:]
+            ahead = moments[now:][: len(columns)]
+            point[columns] = forecasts[series].at(ahead) if series in forecasts else values[series]
+        for name, signal in self._setpoints.items():
+            point[self._costs.setpoint_columns[horizon.number[name]]] = signal.at(moments)
+
+    def ceilings(self, point: Floats, now: int, origin: float) -> Floats:
+        """By how much each member of the limits may exceed its value in the model."""
+        horizon, limits = self._horizon, self._horizon.limits
+        ceilings = np.zeros(len(limits))
+        if self._limits:
+            stated = horizon.stated_limits(point)
+            for (_, sign), (members, signal) in self._limits.items():
+                values = signal.at(origin + self._moments[limits.points[members]])
+                ceilings[members] = sign * (values - stated[members])
+        ahead = limits.rows.count(horizon.unknown_after(now)) > 0 if now else True
+        return np.where(horizon.is_enforced & ahead, ceilings, np.inf)
+
+    def setpoints_at(self, time: float) -> dict[str, float]:
+        return {name: float(each.at(np.array([time]))[0]) for name, each in self._setpoints.items()}
