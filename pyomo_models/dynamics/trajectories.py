@@ -6,18 +6,23 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyomo.core import Expression, Var
 from pyomo.core.expr import identify_variables
 from pyomo.environ import units
 
 from pyomo_models.arrays import Floats
-from pyomo_models.dynamics.mesh import derivative_variables
+from pyomo_models.dynamics.mesh import continuous_positions, derivative_variables
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS, System
+from pyomo_models.errors import ModelError, listing
+from pyomo_models.solver.reading import read_symbols
+from pyomo_models.solver.translate import RowBuilder
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _UNIT_IN_DOC = re.compile(r"(.*?)\s*\[([^\[\]]{1,20})\]\s*", re.DOTALL)
+_CLOCK_MARK = "_is_real_time"
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Trajectories:
     times: list[float] = field(default_factory=list)
     series: dict[str, list[float | None]] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)  # variables without time
+    scaled_times: list[float] = field(default_factory=list)  # the mesh, if `times` are a clock's
 
     @classmethod
     def at(cls, structure: Structure, point: Floats) -> "Trajectories":
@@ -42,7 +48,9 @@ class Trajectories:
                 series[system.series_name(number)] = finite_list(
                     np.where(columns >= 0, point[columns], np.nan)
                 )
-        return cls(system.times.tolist(), series, constants)
+        if (clock := clock_of(system)) is None:
+            return cls(system.times.tolist(), series, constants)
+        return cls(_readings(clock, system, point), series, constants, system.times.tolist())
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per time point; a single row for a model without time."""
@@ -53,7 +61,7 @@ class Trajectories:
 
     def onto(self, system: System, point: Floats) -> Floats:
         """`point` with its free columns interpolated from here, where the names match."""
-        result = point.copy()
+        result, mesh = point.copy(), np.array(self.scaled_times or self.times)
         for number, first in enumerate(system.first_columns):
             name = system.series_name(number)
             if name in self.constants:
@@ -61,9 +69,55 @@ class Trajectories:
             elif name in self.series:
                 columns, values = system.grid[number], np.array(self.series[name], dtype=float)
                 known = np.isfinite(values)
-                along = np.interp(system.times, np.array(self.times)[known], values[known])
+                along = np.interp(system.times, mesh[known], values[known])
                 result[columns[columns >= 0]] = along[columns >= 0]
         return np.where(system.free, result, point)
+
+
+def mark_clock(clock: Any) -> None:
+    """Name the `Var` or `Expression` that gives real time in a model whose time set is scaled.
+
+    It is indexed by the time set alone. Diagnoses and simulations then report its times and unit.
+    """
+    is_series = isinstance(clock, Var | Expression) and clock.dim() == 1
+    if not is_series or not continuous_positions(clock):
+        raise ModelError(
+            "A clock must be a Var or an Expression that is indexed by the ContinuousSet alone, "
+            f"and '{getattr(clock, 'name', clock)}' is not."
+        )
+    setattr(clock, _CLOCK_MARK, True)
+
+
+def clock_of(system: System) -> Any | None:
+    clocks = [
+        each
+        for each in system.model.component_objects((Var, Expression))
+        if getattr(each, _CLOCK_MARK, False)
+        and any(each.index_set() is axis for axis in system.time_sets)
+    ]
+    if len(clocks) > 1:
+        names = listing(each.name for each in clocks)
+        raise ModelError(f"{names} are all marked as the clock. Mark only one.")
+    return clocks[0] if clocks else None
+
+
+def _readings(clock: Any, system: System, point: Floats) -> list[float]:
+    columns = system.columns.copy()
+    builder = RowBuilder(columns)
+    for member in (clock[time] for time in clock.index_set()):
+        builder.add(member, member)
+    rows = builder.finish()
+    others = read_symbols(columns.symbols[system.width :]).values  # data of the clock alone
+    times = rows.values(np.concatenate([point[: system.width], others]))
+    is_loose = rows.used_columns()[: system.width] & system.free & ~system.used
+    if is_loose.any() or not np.isfinite(times).all():
+        raise ModelError(
+            f"The clock '{clock.name}' has no value at some time. Give it an equation, or write "
+            "it as an Expression of variables that have one."
+        )
+    # Rounding must not turn a clock back while it stands still.
+    steady = np.maximum.accumulate(times)
+    return (steady if np.all(steady - times <= 1e-6 * np.ptp(times)) else times).tolist()
 
 
 def without_idle_values(structure: Structure, point: Floats) -> Floats:
@@ -99,6 +153,9 @@ def expression_unit(expression: Any) -> str:
 
 
 def time_unit(system: System) -> str:
+    if (clock := clock_of(system)) is not None:
+        last = clock[clock.index_set().last()]
+        return doc_and_unit(last)[1] or expression_unit(last)
     for axis in system.time_sets:
         if unit := doc_and_unit(axis)[1]:
             return unit
