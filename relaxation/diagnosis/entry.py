@@ -20,7 +20,7 @@ from pyomo_models.dynamics.mesh import Mesh, continuous_sets, is_discretised, ti
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
-from pyomo_models.dynamics.trajectories import Trajectories, time_unit
+from pyomo_models.dynamics.trajectories import Trajectories, clock_of, time_unit
 from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.reading import require_concrete
@@ -237,7 +237,10 @@ def _investigate(
     result = investigation.run(known)
     if result.verdict == "infeasible":
         result = replace(result, frontiers=trace_trade_offs())
-    result = in_real_time(result, system)
+    search = investigation.search
+    is_scaled = clock_of(system) is not None
+    attempt = Trajectories.at(structure, search.minima[0].point) if search and is_scaled else None
+    result = in_real_time(result, system, attempt)
     time = None if request.time is None else system.time_sets[0].name
     return replace(
         result,
