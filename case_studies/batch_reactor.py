@@ -158,7 +158,7 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "real_time",
-            "Re-planned every half hour, while the purity limit tightens and cooling runs away.",
+            "Re-planned every hour, while the purity limit tightens and cooling runs away.",
             batch_real_time.RealTimeSettings(),
             batch_real_time.run,
             note="This scenario is not in the source. Without recovery, a cycle that has no plan "

@@ -20,7 +20,7 @@ _LABELS = {"CB": "product CB", "CC": "by-product CC", "T": "T [K]", "ramp": "ram
 @dataclass(frozen=True)
 class RealTimeSettings:
     horizon: float = 25.0
-    sample_time: float = 0.5
+    sample_time: float = 1.0
     CC_max: float = 0.15
     late_CC_max: float = 0.125  # unannounced, at `recipe_time`
     recipe_time: float = 10.0
@@ -53,7 +53,7 @@ def run(settings: RealTimeSettings) -> Outcome:
         "With recovery": _batch(settings, LeastRelaxation(priority={"reactor.T": 1})),
         "Without recovery": _batch(settings, None),
     }
-    metrics = {}
+    metrics: dict[str, float] = {}
     for suffix, each in zip(("", "_without_recovery"), runs.values(), strict=True):
         statuses = each.cycles["status"]
         metrics |= {

@@ -104,6 +104,7 @@ def thrown_ball(nfe=1):
 
 def reactor(nfe=50, most_CC=1.0):
     model = timed(25)
+    model.t.doc = "time [h]"
     model.reactor = unit = batch_reactor(model.t)
     model.product = pyo.Objective(expr=unit.CB[25], sense=pyo.maximize)
     limits = {"CA": (0, 1), "CB": (0, 1), "CC": (0, most_CC), "T": (650, 850), "ramp": (-15, 15)}

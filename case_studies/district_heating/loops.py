@@ -78,7 +78,7 @@ def nmpc(settings: Settings) -> Outcome:
 def compared(settings: Settings) -> Outcome:
     """Each controller meets the same step from its own steady state."""
     runs = {"PI": controlled(settings, "pi", "pi"), "NMPC": controlled(settings, "nmpc", "nmpc")}
-    metrics = {}
+    metrics: dict[str, float] = {}
     for name, run in runs.items():
         own = _final(run) | {"lowest_supply_temperature": run.table["unit.Ts[*]"].min()}
         metrics |= {f"{key}_{name.lower()}": each for key, each in own.items()}

@@ -12,7 +12,7 @@ from pyomo_models.arrays import Flags, Floats
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.control.steps import Concession
-from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, WARM_START, Ipopt
+from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, WARM_START, ReducedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows
 
@@ -103,8 +103,14 @@ class CycleProblem:
         self._free = free & (rows.used_columns() | objective.widen(rows.width).used_columns())
         self._free[horizon.moves[:, 1:]] = True
         scale = np.concatenate([horizon.scale, np.ones(rows.width - len(horizon.scale))])
-        self._ipopt = Ipopt(
+        unbounded = np.arange(rows.width) < len(horizon.free)
+        unbounded[horizon.bounded[horizon.bounded >= 0]] = False
+        if walls is not None:
+            unbounded[: len(horizon.free)] &= np.isinf(walls[0]) & np.isinf(walls[1])
+        self._ipopt = ReducedIpopt(
             Program(objective.widen(rows.width), rows, self._free, scale),
+            unbounded,
+            (np.arange(len(rows)) < len(horizon.physics)) & (not horizon.shrinks),
             budget.is_spent if budget.seconds < math.inf else None,
         )
         for hints in (_WARM, {}):  # now, rather than against some cycle's deadline

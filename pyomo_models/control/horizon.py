@@ -31,7 +31,9 @@ class Horizon:
         disturbances: Sequence[Any],
         samples: int,
         only_at_samples: bool,
+        shrinks: bool,
     ) -> None:
+        self.shrinks = shrinks
         self.system, self.times = system, system.times - system.times[0]
         self.structure = structure = Structure(system, [*inputs, *disturbances])
         self.sample_ends = self._sample_ends(samples)

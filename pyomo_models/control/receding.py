@@ -78,7 +78,8 @@ class RecedingHorizon:
         self._samples = whole_samples(spans[0], self.sample_time, "The model's horizon")
         with on_a_mesh(model, self._samples * elements, time) as system:
             roles = as_references(inputs), as_references(disturbances)
-            self._horizon = horizon = Horizon(system, *roles, self._samples, limits_at == "samples")
+            horizon = Horizon(system, *roles, self._samples, limits_at == "samples", shrinking)
+            self._horizon = horizon
             costs = _costs(
                 horizon, setpoints, weights, terminal_weights, move_penalties, rate_limits
             )
@@ -99,6 +100,7 @@ class RecedingHorizon:
         )
         self._move = self._point[horizon.moves[:, 0]]
         self._warm: Solution | None = None
+        self._is_relaxed = False
         self._planned: tuple[int, Floats] | None = None  # the last plan, with its cycle
 
     def step(
@@ -173,19 +175,24 @@ class RecedingHorizon:
         point[columns] = guess[columns]
 
     def _plan(self, situation: Situation) -> Rescue:
-        solution = self._problem.solve(situation, self._warm)
-        self._warm = solution if solution.status is Status.SOLVED else None
-        if solution.status is Status.SOLVED:
-            outcome = Rescue(Status.SOLVED, "", solution.point)
-        elif self._rescue is not None and not self._budget.is_spent():
-            outcome = self._rescue(situation)
-        elif solution.status is Status.INFEASIBLE:
-            outcome = Rescue(Status.INFEASIBLE, "The solver found no plan within the limits")
-        else:
-            outcome = Rescue(solution.status, f"The solver stopped with '{solution.message}'")
+        # A conflict tends to last, and proving it anew costs more than relaxing.
+        rescued = self._rescue(situation) if self._rescue and self._is_relaxed else None
+        outcome = rescued if rescued and rescued.violations else self._within_limits(situation)
+        if outcome.point is None and self._rescue and not self._budget.is_spent():
+            outcome = rescued or self._rescue(situation)
+        self._is_relaxed = bool(outcome.violations)
         if self._budget.is_spent():
             return Rescue(Status.TIME_LIMIT, f"The deadline of {self._budget.seconds:g} s passed")
         return outcome
+
+    def _within_limits(self, situation: Situation) -> Rescue:
+        solution = self._problem.solve(situation, self._warm)
+        self._warm = solution if solution.status is Status.SOLVED else None
+        if solution.status is Status.SOLVED:
+            return Rescue(Status.SOLVED, "", solution.point)
+        if solution.status is Status.INFEASIBLE:
+            return Rescue(Status.INFEASIBLE, "The solver found no plan within the limits")
+        return Rescue(solution.status, f"The solver stopped with '{solution.message}'")
 
     def _conclude(
         self, situation: Situation, outcome: Rescue, time: float, notes: list[str]

@@ -1,6 +1,6 @@
 """Integrates a discretised model's own equations under the inputs of a plan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics.integrator import IntegrationError, Integrator
 from pyomo_models.dynamics.slices import Dae, build_dae
 from pyomo_models.dynamics.structure import Structure
+from pyomo_models.dynamics.system import grouped, numbered
 from pyomo_models.errors import listing
 from pyomo_models.solver.native import native_call
 
@@ -101,21 +102,21 @@ class Simulator:
         bounds = bounds or (system.lower, system.upper)
         samples = np.repeat(table[1:, None, :], len(self.fractions), axis=1)
         flat = samples.reshape(-1, samples.shape[2])
-        channels = [dae.channels(plan) for dae in self._daes]
+        stretches = list(self._stretches(steps))
+        signals = self._signals([stretch for stretch, _ in stretches], plan, bounds)
         current, failure, done = table[0].copy(), "", 0
         with native_call() as output:
-            for stretch, origin in self._stretches(steps):
+            for at, (stretch, origin) in enumerate(stretches):
                 dae = self._daes[stretch.phase]
                 if restart and origin is not None:
                     current = table[origin].copy()
                 reached = np.searchsorted(
                     self._sample_times, stretch.end + 1e-9 * (stretch.end - stretch.start), "right"
                 )
-                coefficients = self._polynomials(stretch, channels[stretch.phase], bounds)
                 node = self._structure.phases[stretch.phase].points[stretch.nodes[0]]
                 try:
                     values = self._cross(
-                        stretch, slice(done, reached), current, table[node], scale, coefficients
+                        stretch, slice(done, reached), current, table[node], scale, signals[at]
                     )
                 except IntegrationError as error:
                     if "KeyboardInterrupt" in output.getvalue():
@@ -194,38 +195,48 @@ class Simulator:
                 )
 
     def _polynomials(
-        self, stretch: _Stretch, channels: Floats, bounds: tuple[Floats, Floats]
+        self, phase: int, nodes: Indices, channels: Floats, bounds: tuple[Floats, Floats]
     ) -> Floats:
-        """Each channel's polynomial, drawn towards its mean just enough not to overshoot."""
-        mesh, values = self._system.mesh, channels[:, stretch.nodes]
-        if mesh is None or len(stretch.nodes) == 1 or not len(values):
+        """By stretch, each channel's polynomial, drawn towards its mean enough not to overshoot."""
+        mesh, values = self._system.mesh, channels[:, nodes].swapaxes(0, 1)
+        if mesh is None or nodes.shape[1] == 1 or not values.size:
             return values
         coefficients = values @ mesh.basis.T
-        series = self._daes[stretch.phase].channel_series
-        points = self._structure.phases[stretch.phase].points[stretch.nodes]
-        columns = self._system.grid[series][:, points]
+        series = self._daes[phase].channel_series
+        points = self._structure.phases[phase].points[nodes]
+        columns = self._system.grid[series][:, points].swapaxes(0, 1)
         is_input = (series >= 0) & self._structure.is_input[series]
-        least, most = values.min(axis=1), values.max(axis=1)
+        least, most = values.min(axis=2), values.max(axis=2)
+        low = np.where(is_input, np.minimum(bounds[0][columns].min(axis=2), least), -np.inf)
+        high = np.where(is_input, np.maximum(bounds[1][columns].max(axis=2), most), np.inf)
         # Data with a flat stretch is a step, and stays within its own values.
-        is_step = (np.diff(values, axis=1) == 0).any(axis=1)
-        low = np.where(
-            is_step,
-            least,
-            np.where(is_input, np.minimum(bounds[0][columns].min(axis=1), least), -np.inf),
-        )
-        high = np.where(
-            is_step,
-            most,
-            np.where(is_input, np.maximum(bounds[1][columns].max(axis=1), most), np.inf),
-        )
-        mean = values @ mesh.element_weights
-        curve = coefficients @ _PROBES[: len(stretch.nodes)] - mean[:, None]
+        is_step = (np.diff(values, axis=2) == 0).any(axis=2)
+        low, high = np.where(is_step, least, low), np.where(is_step, most, high)
+        mean, shrink, moves = values @ mesh.element_weights, np.ones(least.shape), least < most
+        curve = coefficients[moves] @ _PROBES[: nodes.shape[1]] - mean[moves, None]
         with np.errstate(all="ignore"):
-            room = np.where(curve > 0, (high - mean)[:, None], (low - mean)[:, None]) / curve
-        shrink = np.nan_to_num(np.abs(room), nan=1.0).min(axis=1).clip(max=1.0)
-        coefficients *= shrink[:, None]
-        coefficients[:, 0] += (1 - shrink) * mean
+            room = (
+                np.where(curve > 0, (high - mean)[moves, None], (low - mean)[moves, None]) / curve
+            )
+        shrink[moves] = np.nan_to_num(np.abs(room), nan=1.0).min(axis=1, initial=1.0)
+        coefficients *= shrink[:, :, None]
+        coefficients[:, :, 0] += (1 - shrink) * mean
         return coefficients
+
+    def _signals(
+        self, stretches: Sequence[_Stretch], plan: Floats, bounds: tuple[Floats, Floats]
+    ) -> dict[int, Floats]:
+        """The coefficients of the channels on each stretch, by its position."""
+        channels = [dae.channels(plan) for dae in self._daes]
+        signals: dict[int, Floats] = {}
+        for alike in grouped(numbered((each.phase, len(each.nodes)) for each in stretches)):
+            phase, nodes = (
+                stretches[alike[0]].phase,
+                np.array([stretches[at].nodes for at in alike]),
+            )
+            polynomials = self._polynomials(phase, nodes, channels[phase], bounds)
+            signals.update(zip(alike.tolist(), polynomials, strict=True))
+        return signals
 
     def _on_mesh(self, plan: Floats, samples: Floats) -> Floats:
         system, structure = self._system, self._structure

@@ -11,7 +11,7 @@ from pyomo.common.log import LoggingIntercept
 
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
-from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, Ipopt
+from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, ReducedIpopt
 from pyomo_models.solver.plugin import EmbeddedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.results import SOLVER_NAME, TERMINATION
@@ -73,9 +73,9 @@ class Backend:
 
     def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
         if self.is_embedded:
-            return Ipopt(program).solve(
-                instance, {**FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee
-            )
+            unbounded = np.isinf(instance.lower) & np.isinf(instance.upper)
+            ipopt = ReducedIpopt(program, unbounded, instance.row_lower == instance.row_upper)
+            return ipopt.solve(instance, {**FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee)
         model = _as_pyomo(program, instance)
         status, results = self._run(model, hints)
         if status is not Status.FAILED and results is not None and len(results.solution):

@@ -9,9 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_models.arrays import Flags
 from pyomo_models.errors import ModelError
 from pyomo_models.solver.callbacks import build_callbacks
 from pyomo_models.solver.native import native_call, use_one_blas_thread
+from pyomo_models.solver.presolve import Reduction
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 
 logger = logging.getLogger(__name__)
@@ -32,7 +34,9 @@ FOR_SCALED_PROGRAMS: Mapping[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
-    "mumps_pivtol": 1e-4,
+    "mumps_pivtol": 1e-7,
+    "mumps_mem_percent": 200,
+    "min_refinement_steps": 0,
 }
 _STATUS = {
     "Solve_Succeeded": Status.SOLVED,
@@ -120,6 +124,24 @@ class Ipopt:
             except RuntimeError as error:
                 raise _option_error(output.getvalue() or _cause(error, options)) from None
         return self._solvers[key]
+
+
+class ReducedIpopt(Ipopt):
+    """The same, on what is left of the program after a `Reduction`."""
+
+    def __init__(
+        self,
+        program: Program,
+        unbounded: Flags,
+        equalities: Flags,
+        is_out_of_time: Callable[[], bool] | None = None,
+    ) -> None:
+        self._reduction = Reduction(program, unbounded, equalities)
+        super().__init__(self._reduction.program, is_out_of_time)
+
+    def solve(self, instance: Instance, options: Mapping[str, Any], tee: bool = False) -> Solution:
+        solution = super().solve(self._reduction.reduce(instance), options, tee)
+        return self._reduction.restore(solution, instance)
 
 
 class _Watch(ca.Callback):

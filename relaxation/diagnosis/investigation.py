@@ -110,11 +110,13 @@ class Investigation:
         check = self._verifier.check(plan)
         return check.verified is False and (check.deviation or 0.0) > _GROSS_DEVIATION
 
-    def _check(self, plan: Floats) -> Check:
+    def _check(self, plan: Floats, judges_mesh: bool = True) -> Check:
         if self.prober.is_out_of_time():
             return _OUT_OF_TIME
-        self.checks.append(self._verifier.check(plan))
-        return self.checks[-1]
+        check = self._verifier.check(plan)
+        if judges_mesh:
+            self.checks.append(check)
+        return check
 
     def _feasible(self, plan: Floats) -> Diagnosis:
         self._announce("Simulating")
@@ -270,9 +272,8 @@ class Investigation:
 
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
         plan = shift.plan
-        check = self._check(plan)
-        if self._preference(shift)[0]:  # an unphysical plan is no reason to refine the mesh
-            self.checks = [each for each in self.checks if each is not check]
+        # An unphysical plan is no reason to refine the mesh.
+        check = self._check(plan, judges_mesh=not self._preference(shift)[0])
         repair = Repair(
             changes=tuple(
                 self.describer.change(limit, amount, (shift.point, plan))

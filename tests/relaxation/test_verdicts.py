@@ -31,7 +31,7 @@ def test_a_bad_start_is_not_taken_for_infeasibility():
 def test_a_nonlinear_verdict_says_that_it_is_local():
     result = diagnose(models.reactor(5, 0.1))
     assert result.local
-    assert "not a proof" in str(result)
+    assert "not a proof" in " ".join(str(result).split())
 
 
 def test_the_same_seed_gives_the_same_diagnosis():
