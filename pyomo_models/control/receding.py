@@ -84,8 +84,9 @@ class RecedingHorizon:
                 horizon, setpoints, weights, terminal_weights, move_penalties, rate_limits
             )
             self._rescue = recovery and recovery.prepare(horizon, costs, self._budget)
-            self._schedule = Schedule(horizon, costs, self.sample_time)
-            self._schedule.change(setpoints, None, 0.0)
+            self._schedule = Schedule(horizon, costs, self.sample_time).changed(
+                setpoints, None, 0.0
+            )
             self._shown = {
                 name: series
                 for name, series in horizon.number.items()
@@ -133,7 +134,7 @@ class RecedingHorizon:
             raise ModelError(f"In the measurement, {fault}. Give every state and disturbance.")
         if not self._cycle and short:
             raise ModelError(f"{short[0]}. Extend it.")
-        schedule.change(setpoints, limits, time)
+        schedule = schedule.changed(setpoints, limits, time)
         point = self._point.copy()
         point[horizon.system.grid[horizon.inputs, now]] = self._move
         if fault:
@@ -143,6 +144,7 @@ class RecedingHorizon:
                 self._hold_still(point, values)
             schedule.write(point, values, ahead, now, origin)
         situation = Situation(point, schedule.ceilings(point, now, origin), now, origin)
+        self._schedule = schedule
         if not fault:
             outcome = self._plan(situation)
         notes = [f"{each}, so its last value is held." for each in short]

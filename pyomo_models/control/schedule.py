@@ -1,6 +1,7 @@
 """What a controller is told from outside: measurements, forecasts, set-points and limits."""
 
 from collections.abc import Mapping
+from copy import copy
 from difflib import get_close_matches
 from typing import Any
 
@@ -32,18 +33,16 @@ class Schedule:
         self._moments[horizon.sample_ends] = sample_time * np.arange(len(horizon.sample_ends))
         self._moments[1:] -= 1e-9 * sample_time
 
-    def change(self, setpoints: Any, limits: Any, now: float) -> None:
-        """Take on all of the changes or, after an error, none."""
-        tracked = self._signals(by_name(setpoints, self._tracked, "setpoints"), now)
-        moved = {}
-        for key, given in entries(limits, "limits"):
-            for name, sign, members in self._members(key):
-                signal = as_signal(given, f"the limit {name}", now, self._sample_time)
-                moved[name, sign] = members, signal
-        for signal in (*tracked.values(), *(signal for _, signal in moved.values())):
-            signal.at(np.array([now]))
-        self._setpoints |= tracked
-        self._limits |= moved
+    def changed(self, setpoints: Any, limits: Any, now: float) -> "Schedule":
+        other = copy(self)
+        tracked = by_name(setpoints, self._tracked, "setpoints")
+        other._setpoints = self._setpoints | self._signals(tracked, now)
+        other._limits = self._limits | {
+            (name, sign): (members, as_signal(given, f"the limit {name}", now, self._sample_time))
+            for key, given in entries(limits, "limits")
+            for name, sign, members in self._members(key)
+        }
+        return other
 
     def forecasts(self, given: Any, now: float) -> dict[int, Signal]:
         signals = self._signals(by_name(given, self._disturbances, "forecasts"), now)

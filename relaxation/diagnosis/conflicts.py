@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -249,13 +250,16 @@ class ConflictSearch:
 
     def ask(self, question: Question, start: Floats) -> Probe:
         """Ask with retries. The verdict is overturned if the answer meets every limit."""
-        probe = self.prober.ask(question, start)
-        for minimum in self.minima[:_RETRIES]:
+        # A solve that wanders seldom comes back, and another barrier strategy is cheap to try.
+        attempts: list[tuple[Floats, dict[str, Any]]] = [
+            (start, {"max_iter": self.prober.patience}),
+            (start, {"nearby": False, "mu_strategy": "adaptive", "max_iter": self.prober.patience}),
+            *((minimum.point, {"nearby": False}) for minimum in self.minima[:_RETRIES]),
+        ]
+        for point, hints in attempts:
+            probe = self.prober.ask(question, point, **hints)
             if probe.solved:
                 break
-            probe = self.prober.ask(question, minimum.point, nearby=False)
-        if not probe.solved:
-            probe = self.prober.ask(question, start, nearby=False, mu_strategy="adaptive")
         self._notice_feasible(probe)
         return probe
 

@@ -25,6 +25,7 @@ from relaxation.limits import Limit, Limits, Source
 NEGLIGIBLE = 1e-6
 _BALANCE_TOLERANCE = 1e-6
 _RESCALE_BEYOND = 100.0
+_WORK_PER_TRY = 500_000  # iterations times variables, where there are other ways to try
 
 _HINTS: Mapping[str, Any] = {
     "nlp_scaling_method": "none",  # the problem arrives scaled
@@ -87,6 +88,7 @@ class Prober:
         self.all = [limit for limit in self.limits if limit.source is not Source.DATA]
         self.physics = self.limits.physics
         self.hints = dict(_HINTS)
+        self.patience = int(np.clip(_WORK_PER_TRY / self.system.width, 60, 300))
         self._set_scales(estimate_scales(self.structure), None)
         curved = (
             rows.curved(self.structure.open_columns).any()

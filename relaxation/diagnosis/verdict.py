@@ -21,7 +21,6 @@ from relaxation.limits import Source
 
 _RESCALINGS = 3
 _MANY_LIMITS = 40
-_WORK_PER_START = 500_000  # iterations times variables, once one start has given an answer
 # An infeasible problem can wander for thousands of slow iterations.
 _FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
 _LAST_ITERATIONS = 3000
@@ -123,8 +122,7 @@ class Feasibility:
                 return polished
         if not self.minima:
             return self._scaled(question, start)
-        patience = int(np.clip(_WORK_PER_START / prober.system.width, 60, 300))
-        return prober.ask(question, start, nearby=False, max_iter=patience)
+        return prober.ask(question, start, nearby=False, max_iter=prober.patience)
 
     def _remember(self, probe: Probe) -> None:
         if all(abs(probe.total - other.total) > 1e-3 * other.total for other in self.minima):

@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 
+from case_studies import batch_real_time
 from relaxation import Diagnosis, diagnose
 from tests.models import conflicts_of, reactor, repairs_of
 
@@ -82,3 +83,19 @@ def test_recipe_change(run):
         (0.12056, 0.02102), abs=2e-4
     )
     assert 660 - plan["T"][plan.index > 10].min() == pytest.approx(2.06, abs=0.05)
+
+
+def test_real_time():
+    outcome = batch_real_time.run(batch_real_time.RealTimeSettings())
+    assert outcome.metrics["failed_cycles"] == 0
+    assert outcome.metrics["failed_cycles_without_recovery"] > 10
+    assert set(outcome.tables["violations_with_recovery"]["name"]) == {
+        "reactor.T[*]",
+        "reactor.CC[*]",
+    }
+    final = {
+        name: table["reactor.T[*]"].iloc[-1]
+        for name, table in outcome.tables.items()
+        if "traj" in name
+    }
+    assert final["trajectories_with_recovery"] > 650 - 1e-3 > final["trajectories_without_recovery"]

@@ -1,0 +1,138 @@
+"""The start-up of two IDAES reactors in series, which saponify ethyl acetate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.network import Arc
+
+from case_studies import CaseStudy, Outcome, Scenario, common
+from pyomo_models import ModelError, discretize
+from relaxation import diagnose
+
+_FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 0.0, "Ethanol": 0.0}
+_MOST_TANKS = 50
+
+
+@dataclass(frozen=True)
+class Settings:
+    nfe: int = 20
+    tanks: int = 2
+    horizon: float = 3000.0  # s
+    flow: float = 1e-3  # m³/s
+    residence_time: float = 300.0  # s, in each tank
+    feed_temperature: float = 303.15
+    T_max: float = 320.0
+    duty_max: float = 100e3  # W
+    ester_max: float = 4.0  # mol/m³ in the product
+    fixed_volume: bool = False
+
+
+def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
+    # IDAES takes seconds to import, and listing the case studies should not.
+    from idaes.core import FlowsheetBlock
+    from idaes.models.properties.examples import saponification_reactions, saponification_thermo
+    from idaes.models.unit_models import CSTR
+
+    if not 1 <= settings.tanks <= _MOST_TANKS:
+        raise ModelError(f"tanks must be from 1 to {_MOST_TANKS}, not {settings.tanks}.")
+    if min(settings.horizon, settings.flow, settings.residence_time) <= 0:
+        raise ModelError("horizon, flow and residence_time must be positive.")
+    model = pyo.ConcreteModel("reactors in series")
+    model.fs = fs = FlowsheetBlock(
+        dynamic=True, time_set=[0, settings.horizon], time_units=pyo.units.s
+    )
+    fs.thermo = saponification_thermo.SaponificationParameterBlock()
+    fs.reactions = saponification_reactions.SaponificationReactionParameterBlock(
+        property_package=fs.thermo
+    )
+    fs.tank = CSTR(
+        range(1, settings.tanks + 1),
+        property_package=fs.thermo,
+        reaction_package=fs.reactions,
+        has_heat_transfer=True,
+        has_heat_of_reaction=True,
+    )
+    fs.pipe = Arc(
+        range(1, settings.tanks), rule=lambda b, k: (b.tank[k].outlet, b.tank[k + 1].inlet)
+    )
+    residence_time = settings.residence_time * pyo.units.s
+    for tank in fs.tank.values():
+        tank.drain = pyo.Constraint(
+            fs.time, rule=lambda b, t: b.outlet.flow_vol[t] == b.volume[t] / residence_time
+        )
+    discretize(model, settings.nfe, scheme="backward")
+    pyo.TransformationFactory("network.expand_arcs").apply_to(model)
+    _specify(fs, settings)
+    duties = [tank.heat_duty for tank in fs.tank.values()]
+    model.heat = pyo.Objective(
+        expr=sum((each / settings.duty_max) ** 2 for duty in duties for each in duty.values())
+        / len(fs.time)
+    )
+    return model, {}
+
+
+def _specify(fs: Any, settings: Settings) -> None:
+    """The tanks start full of water. Their heaters are the inputs."""
+    first, last, volume = (
+        fs.tank[1],
+        fs.tank[settings.tanks],
+        settings.flow * settings.residence_time,
+    )
+    first.inlet.flow_vol.fix(settings.flow)
+    first.inlet.temperature.fix(settings.feed_temperature)
+    first.inlet.pressure.fix(101325.0)
+    for name, concentration in _FEED.items():
+        first.inlet.conc_mol_comp[:, name].fix(concentration)
+    for tank in fs.tank.values():
+        tank.volume[0].fix(volume)
+        tank.outlet.temperature[0].fix(settings.feed_temperature)
+        for name in _FEED.keys() - {"H2O"}:
+            tank.outlet.conc_mol_comp[0, name].fix(0.0)
+        common.set_limits(tank.heat_duty, 0.0, settings.duty_max)
+        tank.outlet.temperature.setub(settings.T_max)
+    last.outlet.conc_mol_comp[:, "EthylAcetate"].setub(settings.ester_max)
+    if settings.fixed_volume:
+        first.volume.fix(volume)
+        first.outlet.flow_vol.fix(1.2 * settings.flow)
+
+
+def run(settings: Settings) -> Outcome:
+    model, options = build(settings)
+    diagnosis = diagnose(model, **options)
+    if diagnosis.plan.empty:
+        return Outcome({}, diagnosis=diagnosis)
+    plan = diagnosis.plan
+    outlet = f"fs.tank[{settings.tanks}].control_volume.properties_out[*]"
+    metrics = {
+        "max_ester": plan[f"{outlet}.conc_mol_comp[EthylAcetate]"].max(),
+        "max_T": plan.filter(regex=r"properties_out\[\*\]\.temperature$").max(axis=None),
+        "max_duty": plan.filter(like=".heat[*]").max(axis=None),
+    }
+    return Outcome(metrics, {"trajectories": plan}, {"limits": diagnosis.plot()}, diagnosis)
+
+
+CASE_STUDY = CaseStudy(
+    title="IDAES flowsheet",
+    source="The unit models and the saponification packages are IDAES's. The sizes and limits are "
+    "assumed.",
+    scenarios=(
+        Scenario(
+            "feasible", "Keep the product pure with the least heating.", Settings(), run, build
+        ),
+        Scenario(
+            "infeasible",
+            "A purer product than the temperature limit allows.",
+            Settings(ester_max=2.0),
+            run,
+            build,
+        ),
+        Scenario(
+            "over_specified",
+            "The first tank's volume and outflow are fixed, although its drain ties them together.",
+            Settings(fixed_volume=True),
+            run,
+            build,
+        ),
+    ),
+)
