@@ -21,7 +21,7 @@ _WEIGHTS = (0.01, 0.1, 1.0, 10.0)
 _COLUMNS = {f"{name}[*]": name for name in ("x1", "x2", "u1", "u2")}
 _REPAIRS = {
     "deadline": "deadline_needed",
-    "target": "target_reachable",
+    "final_level": "target_reachable",
     "u1[*]": "u1_max_needed",
     "u2[*]": "u2_max_needed",
     "x1[*]": "x1_max_needed",

@@ -58,7 +58,7 @@ def control_problem(settings: MinimumTime | Quadratic) -> ControlProblem:
         inflow.domain, inflow.upper, inflow.value = NonNegativeReals, most, min(1.0, most)
     m.x1.upper = settings.x1_max
     constraints = {
-        "target": m.x2 == settings.target,
+        "final_level": m.x2 == settings.target,
         "steady_x1": tanks.rate(m.x1) == 0,
         "steady_x2": tanks.rate(m.x2) == 0,
     }

@@ -1,8 +1,8 @@
 """A control problem as one pyomo.dae model, whose stage `k` runs from tau = k to k + 1.
 
-What the process itself dictates must not look like a limit that a repair could move. So an
-event's condition is a pair of equations without time, and the guards that must not hold are
-kept off by a variable's domain.
+What the process itself dictates must not look like a limit that a repair could move. An equation
+at one time would be read as a target, so each event and reset passes through a variable without
+time. The guards that must not hold are kept off by a variable's domain.
 """
 
 import math
@@ -23,7 +23,7 @@ from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.runs import Plan, Schedule, require_count, segment_at
 from pyomo_models.hybrid.shooting import Shooting
 from pyomo_models.hybrid.stages import Stage, simulated_stages
-from pyomo_models.hybrid.timed import TimedCopy
+from pyomo_models.hybrid.timed import TimedCopy, as_physics
 
 MAX_STAGES = 500
 _LAYOUT = "_hybrid_layout"
@@ -108,6 +108,7 @@ class _Builder:
         self._add_balances(integrands)
         self._add_holds()
         self._add_events()
+        self._add_resets()
         self._add_margins()
         self._add_goals()
         inputs = {
@@ -131,6 +132,7 @@ class _Builder:
                 doc=f"length of the stage{self._unit}",
             ),
         )
+        as_physics(length)
         members = [[k for k in timed if stages[k].interval == at] for at in self._ends]
         sums = [sum(length[k] for k in own) for own in members]
         rows = {}
@@ -203,16 +205,23 @@ class _Builder:
                     doc="the guard of the event that ends the stage",
                 ),
             )
+            as_physics(guard)
             copy.add("guard_value", Constraint(ends, rule=lambda _, k: guard[k] == guards[k]))
             located = [k for k in ends if stages[k].located]
             copy.add("event", Constraint(located, rule=lambda _, k: guard[k] == 0))
 
-        def reset(_: Any, k: int, name: str) -> Any:
-            after = copy.at(stages[k].event.reset[name], k)  # type: ignore[union-attr]
-            return self._jump[k, name] == after - copy.series[name][k]
+    def _add_resets(self) -> None:
+        copy, pairs = self._copy, self._jumps
+        if not pairs:
+            return
 
-        if self._jumps:
-            copy.add("reset", Constraint(self._jumps, rule=reset))
+        def change(_: Any, k: int, name: str) -> Any:
+            after = copy.at(self._stages[k].event.reset[name], k)  # type: ignore[union-attr]
+            return asked[k, name] == after - copy.series[name][k]
+
+        asked = copy.add("change", Var(pairs, initialize=0.0, doc="what a reset asks for"))
+        copy.add("change_value", Constraint(pairs, rule=change))
+        copy.add("reset", Constraint(pairs, rule=lambda _, *at: self._jump[at] == asked[at]))
 
     def _add_margins(self) -> None:
         """No event may come early, or come at all where the stages have none."""
@@ -238,7 +247,7 @@ class _Builder:
 
         doc = "distance from an event that the stages do not have here"
         margin = Var(names, self._tau, domain=domain, initialize=0.0, doc=doc)
-        self._copy.add("margin", margin)
+        self._copy.add("margin", as_physics(margin))
         self._copy.add("distance", Constraint(names, self._tau, rule=distance))
 
     def _add_goals(self) -> None:

@@ -2,8 +2,9 @@
 
 from bisect import bisect_left
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from pyomo_models.hybrid.stepping import StallError, steps
 _MOST_REPEATS = 8  # of one event, while its guard never gets clear of zero
 _FEWEST_STEPS = 10  # over the horizon, lest a process at rest step over a change in time
 _UNKNOWN_SIZE = 1e-6  # of a quantity that has been zero so far
+
+NthEvent: TypeAlias = tuple[str, int]  # a name, and the count of that event so far
 
 
 @dataclass
@@ -30,6 +33,7 @@ class Segment:
     end: float
     last: Floats
     hit: Hit | None = None
+    due: float | None = None  # where an interval that is tied to an event should have ended
     step_ends: list[float] = field(default_factory=list)
     interpolants: list[Any] = field(default_factory=list)
 
@@ -46,11 +50,16 @@ class Segment:
 
 
 def integrate(
-    equations: Equations, lengths: Floats, held: Floats, tolerance: float, max_events: int
+    equations: Equations,
+    lengths: Floats,
+    held: Floats,
+    tolerance: float,
+    max_events: int,
+    ties: Mapping[int, NthEvent] | None = None,
 ) -> list[Segment]:
-    """`held` has one line per interval."""
+    """`held` has one line per interval. An interval in `ties` ends with that event instead."""
     with np.errstate(all="ignore"):
-        return _Pass(equations, lengths, held, tolerance, max_events).run()
+        return _Pass(equations, lengths, held, tolerance, max_events).run(ties or {})
 
 
 class _Pass:
@@ -60,11 +69,11 @@ class _Pass:
         self._equations, self._held, self._most_events = equations, held, most
         self._ends = np.cumsum(lengths).tolist()
         self._accuracy = Accuracy(tolerance, self._ends[-1], np.zeros(equations.size))
-        self._events = 0
+        self._events: Counter[str] = Counter()
         self._repeats: Counter[str] = Counter()
         self._latest: list[float] = []  # the times of the last events that stood clear
 
-    def run(self) -> list[Segment]:
+    def run(self, ties: Mapping[int, NthEvent]) -> list[Segment]:
         equations = self._equations
         mode, time = next(iter(equations.modes.values())), 0.0
         state = np.zeros(equations.size)
@@ -76,23 +85,32 @@ class _Pass:
             self._repeats.clear()
             while True:
                 segment = Segment(mode, interval, held, time, state, time, state)
-                self._advance(segment)
+                self._advance(segment, self._ends[interval + (interval in ties)])
                 segments.append(segment)
                 time, state = segment.end, segment.last
+                if segment.hit is None and interval in ties:
+                    name = ties[interval][0]
+                    raise EventError(f"'{name}' has not come by t = {time:.6g}.", time, [name])
                 if segment.hit is None:
                     break
                 self._require_progress(segment)
                 self._require_clear_order(segment)
                 mode, state = self._after(mode, segment.exit, time, state, held)
+                if ties.get(interval) == (segment.exit.name, self._events[segment.exit.name]):
+                    due = self._ends[interval]
+                    segments.append(
+                        Segment(mode, interval, held, time, state, time, state, due=due)
+                    )
+                    break
         return segments
 
     def _watch(self, mode: Mode, time: float, state: Floats, held: Floats) -> Watch:
         np.maximum(self._accuracy.sizes, np.abs(state), out=self._accuracy.sizes)
         return Watch(mode, time, state, held, self._accuracy, self._equations.count)
 
-    def _advance(self, segment: Segment) -> None:
+    def _advance(self, segment: Segment, end: float) -> None:
         mode, held, accuracy = segment.mode, segment.held, self._accuracy
-        count, size, end = self._equations.count, self._equations.size, self._ends[segment.interval]
+        count, size = self._equations.count, self._equations.size
         watch = self._watch(mode, segment.start, segment.first, held)
         segment.hit = next(iter(watch.due()), None)
         if segment.hit is not None or segment.start >= end:
@@ -152,8 +170,8 @@ class _Pass:
     def _require_progress(self, segment: Segment) -> None:
         assert segment.hit is not None
         name, time = segment.exit.name, segment.end
-        self._events += 1
-        if self._events > self._most_events:
+        self._events[name] += 1
+        if self._events.total() > self._most_events:
             raise EventError(
                 f"There are over {self._most_events:,} events by t = {time:.6g}, the last being "
                 f"'{name}'. If they do not pile up without end, raise max_events.",

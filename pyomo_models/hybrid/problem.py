@@ -11,6 +11,7 @@ from pyomo_models.errors import ModelError, listing
 from pyomo_models.hybrid import collocation
 from pyomo_models.hybrid.declaration import name_of, number
 from pyomo_models.hybrid.goals import Goals
+from pyomo_models.hybrid.nlp import Nlp
 from pyomo_models.hybrid.optimiser import optimise
 from pyomo_models.hybrid.process import Process
 from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Plan, Run, Schedule, check_accuracy
@@ -98,8 +99,8 @@ class ControlProblem:
                 "Use fewer intervals, or the multi-stage or smoothed model."
             )
         for checks in _CHECKS:
-            shooting = self._shooting(checks)
-            schedule, count = optimise(shooting, schedule, bounds, options or {}, tee)
+            nlp = Nlp(self._shooting(checks), *bounds, options or {}, tee)
+            schedule, count = optimise(nlp, schedule)
             iterations += count
             result = self._result(self._shooting(), schedule)
             if not (broken := self._overshooting(result)):
@@ -109,23 +110,25 @@ class ControlProblem:
             "not at the start or in between. Use more intervals, or the multi-stage model."
         )
 
-    def multistage(self, stages: Sequence[Any] | None = None, elements: int | None = 6) -> Any:
+    def multistage(
+        self, stages: Sequence[Any] | None = None, elements: int | None = 6, *, start: Any = None
+    ) -> Any:
         """A Pyomo model in which each stage has one mode and a free length.
 
         `stages` lists, for each interval, the mode in which it starts and then the names of the
-        events in it. By default they are those of the first guess. Each stage gets `elements`
-        Radau elements; with None the model is not discretised.
+        events in it. By default they are those of `start`, or of the first guess. Each stage gets
+        `elements` Radau elements; with None the model is not discretised.
         """
-        schedule, shooting = self._schedule(None), self._shooting()
+        schedule, shooting = self._schedule(start), self._shooting()
         if stages is None:
             chosen = simulated_stages(self._process, shooting.simulate(schedule))
         else:
             chosen = declared_stages(self._process, stages, schedule.lengths)
         return self._collocated(shooting, schedule, chosen, elements)
 
-    def smoothed(self, smoothing: Any, elements: int | None = 6) -> Any:
+    def smoothed(self, smoothing: Any, elements: int | None = 6, *, start: Any = None) -> Any:
         """A Pyomo model with one stage per interval, whose modes blend as in `Process.block`."""
-        schedule, rates = self._schedule(None), blended_rates(self._process, smoothing)
+        schedule, rates = self._schedule(start), blended_rates(self._process, smoothing)
         stages = [Stage(at, length, rates) for at, length in enumerate(schedule.lengths.tolist())]
         return self._collocated(self._shooting(), schedule, stages, elements)
 

@@ -1,6 +1,7 @@
 """The objective and constraints as functions of a schedule, with their adjoint gradients."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -9,7 +10,7 @@ from pyomo_models.arrays import Floats
 from pyomo_models.hybrid.adjoint import sensitivities
 from pyomo_models.hybrid.declaration import Declaration, own_bounds
 from pyomo_models.hybrid.equations import Equations
-from pyomo_models.hybrid.forward import Segment, integrate
+from pyomo_models.hybrid.forward import NthEvent, Segment, integrate
 from pyomo_models.hybrid.goals import Goals
 from pyomo_models.hybrid.runs import Schedule
 from pyomo_models.hybrid.symbolic import Evaluator, column, to_casadi
@@ -17,7 +18,8 @@ from pyomo_models.hybrid.symbolic import Evaluator, column, to_casadi
 
 class Shooting:
     """The rows are the objective and the constraints. With `checks`, each bounded state follows,
-    at that many evenly spaced times in each interval."""
+    at that many evenly spaced times in each interval. Last comes, for each interval that is tied
+    to an event, the time by which that event is late."""
 
     def __init__(
         self, process: Declaration, goals: Goals, tolerance: float, max_events: int, checks: int = 0
@@ -56,35 +58,50 @@ class Shooting:
             self._finals[last.mode.name] = Evaluator(self._symbols, self.equations.size, table)
         return self._finals[last.mode.name](last.end, last.last, last.held)
 
-    def ranges(self, intervals: int) -> Floats:
+    def ranges(self, intervals: int, ties: int) -> Floats:
         """The lower and upper bound of each row after the objective."""
         checked = np.tile(self.state_bounds[self._checked], (intervals * self._pieces, 1))
-        return np.vstack([np.reshape(self.goals.ranges(), (-1, 2)), checked])
+        return np.vstack([np.reshape(self.goals.ranges(), (-1, 2)), checked, np.zeros((ties, 2))])
 
-    def simulate(self, schedule: Schedule) -> list[Segment]:
+    def simulate(
+        self, schedule: Schedule, ties: Mapping[int, NthEvent] | None = None
+    ) -> list[Segment]:
         lengths = np.repeat(schedule.lengths / self._pieces, self._pieces)
         held = np.repeat(schedule.held, self._pieces, axis=0)
-        return integrate(self.equations, lengths, held, self._tolerance, self._max_events)
+        tied = {(at + 1) * self._pieces - 1: event for at, event in (ties or {}).items()}
+        return integrate(self.equations, lengths, held, self._tolerance, self._max_events, tied)
+
+    def intervals_of_events(self, segments: Sequence[Segment]) -> dict[NthEvent, int]:
+        counts: Counter[str] = Counter()
+        found = {}
+        for each in (each for each in segments if each.hit is not None):
+            counts[each.exit.name] += 1
+            found[each.exit.name, counts[each.exit.name]] = each.interval // self._pieces
+        return found
 
     def values(self, segments: Sequence[Segment]) -> Floats:
         levels = [each.last[self._checked] for each in segments if each.hit is None]
-        return np.concatenate([self._final(segments[-1])[:, 0], *levels])
+        delays = [each.end - each.due for each in segments if each.due is not None]
+        return np.concatenate([self._final(segments[-1])[:, 0], *levels, delays])
 
     def jacobian(self, segments: Sequence[Segment]) -> Floats:
         """Each row's derivatives, in the order of `Schedule.flat`."""
         final, size = self._final(segments[-1]), self.equations.size
         pieces, checked, goals = segments[-1].interval + 1, self._checked, len(final)
-        rows = goals + pieces * len(checked)
+        tied = np.array([each.interval for each in segments if each.due is not None], dtype=int)
+        delays = goals + pieces * len(checked) + np.arange(len(tied))
+        rows = goals + pieces * len(checked) + len(tied)
 
         def seed(piece: int) -> Floats:
-            slopes = np.zeros((rows, size))
-            slopes[goals + piece * len(checked) + np.arange(len(checked)), checked] = 1.0
+            slopes = np.zeros((rows, 1 + size))
+            slopes[goals + piece * len(checked) + np.arange(len(checked)), 1 + checked] = 1.0
+            slopes[delays[tied == piece], 0] = 1.0
             if piece == pieces - 1:
-                slopes[:goals] = final[:, 2 : size + 2]
+                slopes[:goals] = final[:, 1 : size + 2]
             return slopes
 
         found = sensitivities(self.equations, segments, seed, self._tolerance)
-        found.ends[:goals, -1] += final[:, 1]
+        found.ends[delays, tied] = -1.0
         found.held[:goals, -1] += final[:, size + 2 :]
         # A longer interval moves its own end and every later one.
         by_length = np.cumsum(found.ends[:, ::-1], axis=1)[:, ::-1]

@@ -27,7 +27,7 @@ def simulated_stages(process: Declaration, segments: Sequence[Segment]) -> list[
     for each in segments:
         mode, hit = each.mode.name, each.hit
         event = None if hit is None else process.transitions[mode][hit.exit]
-        instant = each.end == each.start and hit is not None
+        instant = hit is not None and not hit.located
         stages += _stages(process, each.interval, each.end - each.start, mode, event, instant)
     return stages
 

@@ -32,7 +32,9 @@ class TimedCopy:
                 self.parameters[name].fix()
         for name, original in {**process.states, **process.inputs}.items():
             self.series[name] = self._variable(original, time)
-            if original.fixed and name in process.inputs:
+            if name in process.states:
+                as_physics(self.series[name])
+            elif original.fixed:
                 self.series[name].fix()
 
     def add(self, name: str, component: Any) -> Any:
@@ -115,6 +117,12 @@ class TimedCopy:
                         initialize=number(data, data.name), mutable=True, doc=described(data)
                     )
                     self._constants[id(data)] = self.add(data.name, copy)
+
+
+def as_physics(variable: Any) -> Any:
+    """Outside this variable's domain the equations mean nothing, so no diagnosis may go there."""
+    variable._domain_is_physics = True
+    return variable
 
 
 def described(member: Any) -> str | None:
