@@ -75,8 +75,9 @@ def _across_weights(settings: Quadratic, best: Any) -> dict[float, Any]:
 
 
 def _run_metrics(run: Any) -> dict[str, float]:
+    switches = [event.time for event in run.events if event.time > 0]
     return {
-        **({"switch_time": run.events[0].time} if run.events else {}),
+        **({"switch_time": switches[0]} if switches else {}),
         "peak_x1": run.table["x1"].max(),
         "final_x1": run.final["x1"],
         "final_x2": run.final["x2"],
@@ -127,7 +128,7 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "minimum_time_one_input",
-            "The same with the upper inflow alone.",
+            "Bring the lower tank to rest at 1 m as soon as possible, with the upper inflow alone.",
             MinimumTime(),
             optimise,
             build,
@@ -136,7 +137,7 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "quadratic",
-            "Reach that state in 15 s, at the least squared error plus weighted effort.",
+            "Bring the lower tank to rest at 1 m in 15 s, at the least squared error and effort.",
             Quadratic(),
             optimise,
             build,
@@ -146,7 +147,7 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "deadline",
-            "The upper inflow alone cannot get there within 8 s.",
+            "The upper inflow alone cannot bring the lower tank to rest at 1 m within 8 s.",
             MinimumTime(deadline=8.0),
             optimise,
             build,

@@ -27,6 +27,9 @@ from pyomo_models.hybrid.timed import TimedCopy, as_physics
 
 MAX_STAGES = 500
 _LAYOUT = "_hybrid_layout"
+_FIXED_SEQUENCE = (
+    "The stages fix which events happen, and in which intervals. Another sequence may do better."
+)
 
 
 @dataclass
@@ -61,6 +64,8 @@ def build(
         require_count(elements, "The number of elements in a stage", 1000)
         discretize(builder.model, elements * len(stages))
     builder.initialise(segments)
+    if stages[0].mode is not None:
+        builder.model._assumptions = (_FIXED_SEQUENCE,)
     return builder.model
 
 
@@ -95,6 +100,7 @@ class _Builder:
         integrands = [integrand for _, integrand in self._goals.integrals]
         goals = [self._goals.objective, *self._goals.relations.values(), *integrands]
         self._clock: Any = None
+        self._definitions: list[Any] = []
         self._copy = copy = TimedCopy(process, self.model, tau, lambda t: self._clock[t], goals)
         unit = doc_and_unit(process.time)[1]
         self._unit = f" [{unit}]" if unit else ""
@@ -115,6 +121,9 @@ class _Builder:
             name: [copy.series[name][end] for end in self._ends.values()] for name in process.inputs
         }
         setattr(self.model, _LAYOUT, _Layout(lengths, inputs, copy.parameters))
+
+    def _define(self, name: str, equations: Any) -> None:
+        self._definitions.append(self._copy.add(name, equations))
 
     def _number(self, t: float) -> int:
         """A point between two stages belongs to the earlier, as in Radau collocation."""
@@ -140,6 +149,7 @@ class _Builder:
             if bounds is not None:
                 rows[at] = bounds[0], sums[at], bounds[1] if bounds[1] < math.inf else None
             elif len(own) == 1:
+                length[own[0]].domain = Reals  # as data, it needs no limit
                 length[own[0]].fix(given)
             else:
                 rows[at] = sums[at] == given
@@ -206,7 +216,7 @@ class _Builder:
                 ),
             )
             as_physics(guard)
-            copy.add("guard_value", Constraint(ends, rule=lambda _, k: guard[k] == guards[k]))
+            self._define("guard_value", Constraint(ends, rule=lambda _, k: guard[k] == guards[k]))
             located = [k for k in ends if stages[k].located]
             copy.add("event", Constraint(located, rule=lambda _, k: guard[k] == 0))
 
@@ -220,8 +230,8 @@ class _Builder:
             return asked[k, name] == after - copy.series[name][k]
 
         asked = copy.add("change", Var(pairs, initialize=0.0, doc="what a reset asks for"))
-        copy.add("change_value", Constraint(pairs, rule=change))
-        copy.add("reset", Constraint(pairs, rule=lambda _, *at: self._jump[at] == asked[at]))
+        self._define("change_value", Constraint(pairs, rule=change))
+        self._define("reset", Constraint(pairs, rule=lambda _, *at: self._jump[at] == asked[at]))
 
     def _add_margins(self) -> None:
         """No event may come early, or come at all where the stages have none."""
@@ -245,10 +255,10 @@ class _Builder:
             way = leaving[self._number(t)].get(name)
             return margin[name, t] == (0.0 if way is None else -self._copy.at(way.guard, t))
 
-        doc = "distance from an event that the stages do not have here"
+        doc = "distance to an event that the stages leave out"
         margin = Var(names, self._tau, domain=domain, initialize=0.0, doc=doc)
         self._copy.add("margin", as_physics(margin))
-        self._copy.add("distance", Constraint(names, self._tau, rule=distance))
+        self._define("distance", Constraint(names, self._tau, rule=distance))
 
     def _add_goals(self) -> None:
         copy, goals, end = self._copy, self._goals, len(self._stages)
@@ -280,3 +290,10 @@ class _Builder:
                 for variable, level in zip(levels, state.tolist(), strict=True):
                     if not variable[t].fixed:
                         variable[t].set_value(level, skip_validation=True)
+        # Rates, margins, guards and jumps each stand alone on the left of their equation.
+        for row in (
+            row for rows in [*self._definitions, *self._copy.balances] for row in rows.values()
+        ):
+            variable, formula = row.expr.args
+            with suppress(ArithmeticError, ValueError, TypeError):
+                variable.set_value(float(formula()), skip_validation=True)

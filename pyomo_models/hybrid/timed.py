@@ -22,6 +22,7 @@ class TimedCopy:
     ) -> None:
         self.process, self.block, self.time, self._clock = process, block, time, clock
         self._constants: dict[int, Any] = {}
+        self.balances: list[Any] = []
         self.series: dict[str, Any] = {}
         self.parameters: dict[str, Any] = {}
         # The user's names come first, so that only ours have to give way.
@@ -59,14 +60,10 @@ class TimedCopy:
             },
         )
 
-    def add_balance(self, state: Any, rate: Rule, at_start: bool = True) -> Any:
+    def add_balance(self, state: Any, rate: Rule) -> None:
         slope = self.add(f"d{state.local_name}", DerivativeVar(state, wrt=self.time, initialize=0))
-
-        def balance(_: Any, t: float) -> Any:
-            return slope[t] == rate(t) if at_start or t > self.time.first() else Constraint.Skip
-
-        self.add(f"balance_{state.local_name}", Constraint(self.time, rule=balance))
-        return slope
+        balance = Constraint(self.time, rule=lambda _, t: slope[t] == rate(t))
+        self.balances.append(self.add(f"balance_{state.local_name}", balance))
 
     def set_start(self) -> None:
         for name in self.process.states:
