@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pyomo_models.arrays import Floats
 from pyomo_models.errors import listing
 from pyomo_models.hybrid.equations import Equations, Exit, Mode
 from pyomo_models.hybrid.guards import Accuracy, EventError, Hit, Watch
-from pyomo_models.hybrid.stepping import StallError, steps
+from pyomo_models.hybrid.stepping import Piece, StallError, steps
 
 _MOST_REPEATS = 8  # of one event, while its guard never gets clear of zero
 _FEWEST_STEPS = 10  # over the horizon, lest a process at rest step over a change in time
@@ -35,7 +35,7 @@ class Segment:
     hit: Hit | None = None
     due: float | None = None  # where an interval that is tied to an event should have ended
     step_ends: list[float] = field(default_factory=list)
-    interpolants: list[Any] = field(default_factory=list)
+    interpolants: list[Piece] = field(default_factory=list)
 
     @property
     def exit(self) -> Exit:
@@ -43,10 +43,10 @@ class Segment:
         return self.mode.exits[self.hit.exit]
 
     def at(self, time: float) -> Floats:
-        if not self.interpolants:
-            return self.first
+        if time <= self.start or time >= self.end:
+            return self.first if time <= self.start else self.last
         step = min(bisect_left(self.step_ends, time), len(self.step_ends) - 1)
-        return self.interpolants[step](time)[: len(self.first)]
+        return self.interpolants[step](time)
 
 
 def integrate(
@@ -135,10 +135,11 @@ class _Pass:
                 max_step=accuracy.horizon / _FEWEST_STEPS,
             ):
                 step = solver.dense_output()
-                if not np.isfinite(step((step.t_old + step.t) / 2)).all():
+                piece = Piece(step, size)
+                if not np.isfinite(piece.coefficients).all():
                     raise StallError("a rate is undefined", solver.t, solver.y)
                 segment.step_ends.append(solver.t)
-                segment.interpolants.append(step)
+                segment.interpolants.append(piece)
                 segment.end, segment.last = float(solver.t), solver.y[:size]
                 np.maximum(accuracy.sizes, np.abs(segment.last), out=accuracy.sizes)
                 if (hit := watch.first_in(step)) is not None:

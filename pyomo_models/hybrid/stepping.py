@@ -14,6 +14,21 @@ _STIFFNESS_CHECK = 25  # steps between checks
 _STABILITY_EDGE = 3.0  # step times fastest decay rate; DOP853 turns unstable near 6
 _STALL_STEPS, _STALL_PROGRESS = 1000, 1e-5
 
+_POWERS = np.arange(8.0)  # both integrators interpolate by polynomials of at most this degree
+_NODES = np.cos(np.pi * _POWERS / _POWERS[-1])
+_FIT = np.linalg.inv(_NODES[:, None] ** _POWERS)
+
+
+class Piece:
+    """One step's interpolant in powers of time, which is ten times quicker to read than SciPy's."""
+
+    def __init__(self, step: Any, size: int) -> None:
+        self._middle, self._half = (step.t + step.t_old) / 2, (step.t - step.t_old) / 2
+        self.coefficients = _FIT @ step(self._middle + self._half * _NODES)[:size].T
+
+    def __call__(self, time: float) -> Floats:
+        return ((time - self._middle) / self._half) ** _POWERS @ self.coefficients
+
 
 class StallError(Exception):
     """The integrator cannot go on from here."""

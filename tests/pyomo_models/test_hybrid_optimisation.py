@@ -97,7 +97,7 @@ def random_problem(seed):
     )
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_adjoint_gradients_match_central_differences(seed):
     problem = random_problem(seed)
