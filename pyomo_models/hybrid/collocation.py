@@ -112,7 +112,8 @@ class _Builder:
         ]
         lengths = self._add_lengths(length_bounds)
         self._add_balances(integrands)
-        self._add_holds()
+        for name, levels in zip(process.inputs, guess.inputs.T.tolist(), strict=True):
+            self._add_hold(name, levels)
         self._add_events()
         self._add_resets()
         self._add_margins()
@@ -186,16 +187,20 @@ class _Builder:
             total[0].fix(0.0)
         copy.set_start()
 
-    def _add_holds(self) -> None:
-        for name, original in self._process.inputs.items():
-            series = self._copy.series[name]
+    def _add_hold(self, name: str, levels: list[float]) -> None:
+        series, is_given = self._copy.series[name], self._process.inputs[name].fixed
+        if is_given and min(levels) == max(levels):
+            return
+        series.unfix()  # discretising would carry fixed steps over to the wrong side
 
-            def hold(_: Any, t: float, series: Any = series) -> Any:
-                end = self._ends[self._stages[self._number(t)].interval]
-                return Constraint.Skip if t == end else series[t] == series[end]
+        def hold(_: Any, t: float) -> Any:
+            interval = self._stages[self._number(t)].interval
+            if is_given:
+                return series[t] == levels[interval]
+            end = self._ends[interval]
+            return Constraint.Skip if t == end else series[t] == series[end]
 
-            if not original.fixed:
-                self._copy.add(f"hold_{name}", Constraint(self._tau, rule=hold))
+        self._copy.add(f"hold_{name}", Constraint(self._tau, rule=hold))
 
     def _add_events(self) -> None:
         copy, stages = self._copy, self._stages

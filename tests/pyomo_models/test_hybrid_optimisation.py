@@ -239,6 +239,15 @@ def test_bounds_on_states_hold_between_the_intervals_ends():
     assert best.objective == pytest.approx(pyo.value(solved(problem.multistage()).objective), 2e-3)
 
 
+@pytest.mark.parametrize(("levels", "final"), [([2, 0.5], 4), (2, 7)])
+def test_a_fixed_input_keeps_its_schedule_on_any_mesh(levels, final):
+    process = gear()
+    process.model.u.fix()
+    model = ControlProblem(process, [1, 1], {"u": levels}).multistage(elements=None)
+    pyomo_models.discretize(model, 6)
+    assert solved(model).x[3].value == pytest.approx(final)
+
+
 def test_an_event_cannot_be_skipped_in_a_multi_stage_model():
     process = gear()
     process.model.u.bounds = 0, 5

@@ -72,6 +72,13 @@ def test_data_are_read_at_each_call_and_the_model_is_unchanged():
     assert times(pickle.loads(pickle.dumps(process)).simulate(1.0))[1] == pytest.approx(2 * FALL)
 
 
+def test_kinks_and_branches_on_data_are_allowed():
+    m = variables(x=-1.0)
+    m.on = pyo.Param(initialize=1, mutable=True)
+    rate = pyo.Expr_if(m.on >= 1, 1 + abs(m.x), 0)
+    assert Process([m.x], {"a": {"x": rate}}).simulate(math.log(4)).final["x"] == pytest.approx(1)
+
+
 def test_a_brief_crossing_within_one_step_is_found():
     m = variables(x=0.0, v=1.0)
     run = latch(m, {"x": m.v, "v": -1}, m.x >= 0.5 - 1e-6).simulate(50)
