@@ -27,6 +27,7 @@ class Scenario:
 
     `build` is for sweeps. It returns a model, or a model and a dict of options for `diagnose`.
     `published` holds the source's figures by metric, and `note` explains any difference.
+    `lacks` says what the settings leave missing, such as a data file; such a scenario is skipped.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Scenario:
     build: Callable[[Any], Any] | None = None
     published: Mapping[str, float] = field(default_factory=dict)
     note: str = ""
+    lacks: Callable[[Any], str] | None = None
 
 
 @dataclass(frozen=True)

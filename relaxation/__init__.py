@@ -7,6 +7,7 @@ import relaxation.transformation  # noqa: F401
 from pyomo_models import ModelError
 from relaxation.diagnosis.entry import assert_feasible, diagnose
 from relaxation.recovery import LeastRelaxation
+from relaxation.report.fit_plots import plot_fit
 from relaxation.report.loops import plot_loops, report_loops
 from relaxation.report.sweep_plot import plot_sweep
 from relaxation.result import Diagnosis
@@ -18,6 +19,7 @@ __all__ = [
     "ModelError",
     "assert_feasible",
     "diagnose",
+    "plot_fit",
     "plot_loops",
     "plot_sweep",
     "report_loops",

@@ -75,22 +75,29 @@ def run(case: str, scenario: str | None, changes: dict[str, str], out: Path | No
     from case_studies.settings import changed, current
     from pyomo_models.errors import ModelError, unknown_name
     from pyomo_models.files import require_writable
+    from relaxation.report.terminal import plain
 
     study = load_case(case)
     chosen = study.scenarios if scenario is None else [find_scenario(study, scenario)]
     known = [name for each in chosen for name in current(each.settings)]
     for name in changes.keys() - known:
         raise unknown_name("setting", name, known)
-    jobs = []
+    jobs, skipped = [], []
     for each in chosen:
         folder = (
             out
             if out is not None and scenario is not None
             else (out or Path("results", case)) / each.name
         )
-        require_writable(folder / "summary.json")
         own = {name: changes[name] for name in changes.keys() & current(each.settings).keys()}
-        jobs.append((each, changed(each.settings, own), folder))
+        settings = changed(each.settings, own)
+        if each.lacks is not None and (reason := each.lacks(settings)):
+            if scenario is not None:
+                raise ModelError(f"The scenario '{each.name}' cannot run. {reason}")
+            skipped.append(f"Skipped '{each.name}'. {reason}")
+            continue
+        require_writable(folder / "summary.json")
+        jobs.append((each, settings, folder))
     exit_code = 0
     for each, settings, folder in jobs:
         try:
@@ -109,6 +116,8 @@ def run(case: str, scenario: str | None, changes: dict[str, str], out: Path | No
                 break  # the same settings would fail the others alike
         else:
             _show(finished, folder)
+    for line in skipped:
+        console.terminal().print(plain(line), soft_wrap=True)
     return exit_code
 
 

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from pyomo.core import Reals
 
 from pyomo_models.dynamics import carry, expansion
 from pyomo_models.dynamics.checkpoint import unchanged_on_error
@@ -63,8 +64,9 @@ def discretize_sets(
     ncp: int = 3,
     inputs: Iterable[Any] = (),
     control_intervals: int | None = None,
+    until: float | None = None,
 ) -> list[Finding]:
-    """Discretise in place, and return what had to be assumed."""
+    """Discretise in place, and return what had to be assumed. `until` lengthens the horizon."""
     inputs = as_references(inputs)
     _check_settings(nfe, scheme, ncp, inputs, control_intervals)
     notes: list[Finding] = []
@@ -75,7 +77,9 @@ def discretize_sets(
                 f"The set '{axis.name}' is discretised already. Start from a new model."
             )
         old = set(axis)
-        ends = element_ends(old, moves, nfe)
+        if until is not None:
+            axis._domain = Reals  # `bounds=` would refuse the later points
+        ends = element_ends(old if until is None else old | {until}, moves, nfe)
         lines = len(expansion.variable_lines(model, axis))
         _check_size(lines, len(ends) * (ncp if scheme in ("radau", "legendre") else 1))
         add_points(axis, ends, scheme, ncp)

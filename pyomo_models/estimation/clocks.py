@@ -60,14 +60,14 @@ def read_times(
         return _from_dates(column, cells, day_first)
     if form == "clock":
         return _from_clock(column, cells, unit)
-    return _from_numbers(column, numbers.read(column), unit or column.unit())
+    return _from_numbers(column, numbers.read(column), unit)
 
 
 def _from_numbers(column: Column, values: Floats, unit: str | None) -> Floats:
     low, high = values.min(), values.max()
     if unit is None:
         days = _SPREADSHEET_DAYS[0] < low < high < _SPREADSHEET_DAYS[1]
-        if days and ("dat" in column.name.casefold() or high - low < 0.05 * len(values)):
+        if days and ("dat" in column.name.casefold() or high - low < 0.6 * len(values)):
             raise column.fault(0, "may count a spreadsheet's days. Set 'time_unit' to d or s.")
         if low > _UNIX_TIMES[1]:
             raise column.fault(0, "is too large for seconds. Set the option 'time_unit'.")

@@ -32,7 +32,8 @@ class Column:
 
     def fault(self, position: int, cause: str) -> ModelError:
         cell = self.cells()[position][:40]
-        return ModelError(f"row {self.rows[position]}, column '{self.name}': '{cell}' {cause}")
+        column = f", column '{self.name}'" if self.name else ""
+        return ModelError(f"row {self.rows[position]}{column}: '{cell}' {cause}")
 
     def holds_values(self) -> bool:
         return any(map(is_value, self.text.split("\n"))) or self.unit() is not None

@@ -36,7 +36,8 @@ def read_measurements(
 
     `columns` reads only those, and `time` names the time column. The other options settle what
     a file can leave ambiguous; the error says when one is needed. Columns without any number
-    are left out. `attrs["units"]` holds the units that the file states.
+    are left out. `attrs["units"]` holds the units that the file states, and `attrs["time_unit"]`
+    the one in which it gave time, or None.
     """
     import pandas as pd
 
@@ -47,7 +48,8 @@ def read_measurements(
         found, units = _read_columns(source, time)
         numbers = Numbers(found, source.separator, decimal)
         clock, others = _split_off_time(found, units, time)
-        seconds = read_times(clock, numbers, time_unit or _unit_of(clock, units), day_first)
+        unit = time_unit or _unit_of(clock, units) or clock.unit()
+        seconds = read_times(clock, numbers, unit, day_first)
         order = np.argsort(seconds, kind="stable")
         _refuse_repeats(clock, seconds, order)
         chosen, wordy = _choose(others, columns)
@@ -65,6 +67,7 @@ def read_measurements(
         source=str(path),
         units={name: units[name] for name in values if units[name]},
         text_columns=wordy,
+        time_unit=unit if form_of(clock) == "number" else "s",
     )
     return table
 

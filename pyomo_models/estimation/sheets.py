@@ -124,7 +124,9 @@ def _separator_of(lines: list[str]) -> str:
     """The first separator that makes a table. A comma comes late: it may be a decimal mark."""
 
     def data_rows(separator: str) -> int:
-        rows = (next(_split([line[:2000]], separator, strict=False), []) for line in lines)
+        rows: Iterator[list[str]] = (
+            next(_split([line[:2000]], separator, strict=False), []) for line in lines
+        )
         return sum(len(cells) > 1 and sum(map(is_value, cells)) > 0 for cells in rows)
 
     counts = {separator: data_rows(separator) for separator in _SEPARATORS}

@@ -11,15 +11,18 @@ from pyomo_models.processes._semi_batch_reactor import (
     semi_batch_reactor,
 )
 from pyomo_models.processes._substation import SubstationParameters, plate_exchanger, substation
+from pyomo_models.processes._thermal_cell import ThermalCellParameters, thermal_cell
 
 __all__ = [
     "BatchReactorParameters",
     "CstrParameters",
     "SemiBatchReactorParameters",
     "SubstationParameters",
+    "ThermalCellParameters",
     "batch_reactor",
     "cstr",
     "plate_exchanger",
     "semi_batch_reactor",
     "substation",
+    "thermal_cell",
 ]

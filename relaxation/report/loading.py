@@ -1,64 +1,23 @@
 """Reads a saved diagnosis."""
 
-import json
-import math
-from pathlib import Path
-from typing import Any
-
-from pydantic import TypeAdapter, ValidationError
-
 from pyomo_models.errors import ModelError
 from pyomo_models.files import StrPath
+from pyomo_models.saved import read_json, validated
 from relaxation.records import Repair
 from relaxation.result import FORMAT_VERSION, Diagnosis
 
-MAX_BYTES = 500_000_000
 _REMEDY = "Save it again with --json or Diagnosis.save."
 
 
 def load_diagnosis(path: StrPath) -> Diagnosis:
     """From a diagnosis file, or from the `summary.json` of a case study's run."""
-    content = _read_json(Path(path))
+    content = read_json(path, "diagnosis", _REMEDY)
     if isinstance(content, dict) and "scenario" in content:
         content = content.get("diagnosis")
-    version = content.get("format_version") if isinstance(content, dict) else None
-    if not isinstance(version, int) or version < 1:
-        raise ModelError(f"'{path}' holds no saved diagnosis. {_REMEDY}")
-    if version > FORMAT_VERSION:
-        raise ModelError(
-            f"'{path}' has format version {version}, and this dynrelax reads up to "
-            f"{FORMAT_VERSION}. Upgrade dynrelax to open it."
-        )
-    try:
-        result = TypeAdapter(Diagnosis).validate_python(content)
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        raise ModelError(f"'{path}' is damaged at '{place}': {first['msg']}. {_REMEDY}") from None
+    result = validated(Diagnosis, content, path, "diagnosis", FORMAT_VERSION, _REMEDY)
     if not _is_coherent(result):
         raise ModelError(f"'{path}' is damaged: its parts do not fit together. {_REMEDY}")
     return result
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise ModelError(
-                f"'{path}' is over the limit of {MAX_BYTES // 10**6} MB for a diagnosis."
-            )
-        data = path.read_bytes()
-    except OSError as error:
-        raise ModelError(f"Cannot read '{path}': {error.strerror}. Check the path.") from None
-    try:
-        return json.loads(data, parse_constant=_finite, parse_float=_finite)
-    except (ValueError, RecursionError) as error:
-        raise ModelError(f"'{path}' is damaged or is not JSON ({error}). {_REMEDY}") from None
-
-
-def _finite(text: str) -> float:
-    if not math.isfinite(number := float(text)):
-        raise ValueError(f"{text} is not a finite number")
-    return number
 
 
 def _is_coherent(result: Diagnosis) -> bool:

@@ -1,0 +1,149 @@
+"""What `dynrelax fit` does with its options."""
+
+import inspect
+import json
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import relaxation
+from case_studies.cli import console
+from case_studies.cli.diagnosis import _check_outputs
+from case_studies.model_files import ModelFile
+from case_studies.thermal_camera.cells import BUILT_IN, built_in
+from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.estimation import (
+    Fit,
+    ImageFit,
+    fit,
+    fit_images,
+    fit_problem,
+    read_frames,
+    read_measurements,
+    summary,
+)
+from pyomo_models.estimation.images.frames import STACK_SUFFIXES
+from pyomo_models.estimation.measurements import find_column
+from pyomo_models.files import write_csv, write_text
+from relaxation.report import terminal
+from relaxation.report.fit_page import render_fit
+
+_FOR_IMAGES = ("interval", "times", "cell", "tolerance", "jobs", "scheduler")
+_FOR_TABLES = ("weights", "band", "separate", "interpolation", "nfe", "json_path")
+_FLAGS = {"weights": "weight", "json_path": "json"}
+
+
+def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
+    is_stack = any(Path(each).is_dir() or each.lower().endswith(STACK_SUFFIXES) for each in data)
+    for name in options.keys() & (_FOR_TABLES if is_stack else _FOR_IMAGES):
+        kind = "an image sequence" if is_stack else "tables of measurements"
+        raise ModelError(f"--{_FLAGS.get(name, name)} does not apply to {kind}. Leave it out.")
+    if is_stack and len(data) > 1:
+        raise ModelError("Give one image sequence: a stack, or the folder that holds its frames.")
+    paths = {kind: options.pop(f"{kind}_path", None) for kind in ("json", "csv", "html")}
+    file = None if target in BUILT_IN and not Path(target).exists() else ModelFile.read(target)
+    for source in (*data, options.get("times"), file and file.path):
+        if source:
+            _check_outputs(source, *paths.values())
+    with warnings.catch_warnings(record=True) as remarks:
+        warnings.simplefilter("always", UserWarning)
+        reader = read_frames if is_stack else read_measurements
+        reading = _reading(reader, options.pop("reading", {}))
+        loaded: list[Any] = [reader(each, **reading) for each in data]
+    for remark in remarks:
+        console.terminal(stderr=True).print(terminal.plain(f"Warning: {remark.message}"))
+    model = built_in(target) if file is None else file.model()
+    title = f"Fit of {target if file is None else file.label}"
+    if is_stack:
+        with console.progress("Fitting the cells"):
+            result: Fit | ImageFit = fit_images(model, loaded[0], **_for_images(options))
+    else:
+        if "outputs" in options:
+            options["outputs"] = {name: each or name for name, each in options["outputs"].items()}
+        with console.progress("Fitting"):
+            result = fit(model, loaded, tee=console.is_verbose(), **options)
+        if result.status == "infeasible" or (result.status == "failed" and "band" in options):
+            with console.progress("Diagnosing") as update:
+                problem = fit_problem(model, loaded, **options)
+                return _explain(result, relaxation.diagnose(problem, progress=update), paths)
+    _present(result, title, paths)
+    if isinstance(result, Fit) and result.verified is False:
+        return console.NO_VERDICT
+    return {"fitted": 0, "infeasible": 1}.get(summary.verdict(result), console.NO_VERDICT)
+
+
+def _reading(reader: Callable[..., Any], texts: dict[str, str]) -> dict[str, Any]:
+    known = list(inspect.signature(reader).parameters)[1:]
+    options: dict[str, Any] = {name.replace("-", "_"): text for name, text in texts.items()}
+    for name in options.keys() - known:
+        raise unknown_name("option of --read", name, known)
+    if "columns" in options:
+        options["columns"] = options["columns"].split(",")
+    if "day_first" in options:
+        options["day_first"] = console.literal(options["day_first"])
+        if not isinstance(options["day_first"], bool):
+            raise ModelError("The option day_first must be true or false.")
+    return options
+
+
+def _for_images(options: dict[str, Any]) -> dict[str, Any]:
+    if "interval" in options and "times" in options:
+        raise ModelError("Give only one of --interval and --times.")
+    table = read_measurements(options["times"]) if "times" in options else None
+
+    def from_table(setting: Any) -> Any:
+        if isinstance(setting, dict):
+            return {name: from_table(each) for name, each in setting.items()}
+        if isinstance(setting, tuple):
+            return tuple(map(from_table, setting))
+        if isinstance(setting, str) and table is None:
+            raise ModelError(f"'{setting}' is no number. A column needs a table: give --times.")
+        return (
+            table[find_column(table, setting)]
+            if table is not None and isinstance(setting, str)
+            else setting
+        )
+
+    given = {name: from_table(options[name]) for name in options.keys() & {"inputs", "rate_limits"}}
+    options = options | given
+    options["times"] = options.pop("interval", None) if table is None else table.index.to_numpy()
+    if "cell" in options:
+        sides = [console.literal(side) for side in re.split("[x,]", options["cell"])]
+        options["cell"] = sides[0] if len(sides) == 1 else tuple(sides)
+    if len(outputs := options.pop("outputs", {})) > 1:
+        raise ModelError("An image sequence shows one output. Name only that.")
+    return options | {"output": next(iter(outputs), None)}
+
+
+def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:
+    output, verdict = console.terminal(), summary.verdict(result)
+    colour = "green" if verdict == "fitted" else "red"
+    output.print(terminal.plain(verdict.upper(), f"bold {colour}"), end="  ")
+    output.print(terminal.plain(summary.headline(result)))
+    for section in summary.sections(result):
+        output.print("", terminal.plain(section.title, "bold"), sep="\n")
+        output.print(terminal.columns(section.rows, section.headings))
+    for note in result.notes:
+        output.print("", terminal.plain(note), sep="\n")
+    if paths["json"] and isinstance(result, Fit):
+        result.save(paths["json"])
+    if paths["csv"]:
+        write_csv(paths["csv"], result.to_frame().reset_index(), index=False)
+    if paths["html"]:
+        write_text(paths["html"], render_fit(result, title))
+
+
+def _explain(result: Fit, diagnosis: relaxation.Diagnosis, paths: dict[str, Any]) -> int:
+    output = console.terminal()
+    terminal.show(diagnosis, output)
+    if diagnosis.verdict == "feasible":
+        found = ", ".join(f"{name}={x:.6g}" for name, x in diagnosis.trajectories.constants.items())
+        output.print("", terminal.plain(f"The fit itself failed. Start it from {found}."), sep="\n")
+    if paths["json"]:
+        content = result.to_dict() | {"diagnosis": diagnosis.to_dict()}
+        write_text(paths["json"], json.dumps(content, allow_nan=False) + "\n")
+    if paths["html"]:
+        diagnosis.to_html(paths["html"])
+    return 1 if diagnosis.verdict == "infeasible" else console.NO_VERDICT

@@ -1,0 +1,1 @@
+"""One model for each cell of an image sequence."""

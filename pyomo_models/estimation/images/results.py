@@ -1,0 +1,63 @@
+"""The result of fitting an image sequence."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_models.arrays import Flags, Floats, Indices
+from pyomo_models.dynamics.places import select
+from pyomo_models.errors import unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STATUSES = {
+    "fitted": "the parameters are determined",
+    "undetermined": "the curve fits, but a parameter's standard error exceeds 50 %",
+    "poor_fit": "even its own model misses the tolerance",
+    "infeasible": "no parameters were found that keep the rate limits",
+    "failed": "the fit or its integration did not converge",
+    "dead": "too few values, or a pixel that is stuck",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ImageFit:
+    """Each map has one entry for each cell. A cell without a model has NaN, and cluster -1."""
+
+    parameters: dict[str, Floats] = field(repr=False)
+    standard_errors: dict[str, Floats] = field(repr=False)
+    status: Any = field(repr=False)
+    rms: Floats = field(repr=False)
+    limit_active: Flags | None = field(repr=False)  # None without rate limits
+    cluster: Indices | None = field(repr=False)  # these three are None without a tolerance
+    cluster_rms: Floats | None = field(repr=False)
+    clusters: "pd.DataFrame | None" = field(repr=False)
+    tolerance: float | None
+    cell: tuple[int, int]
+    units: dict[str, str]  # by parameter, and of the output under "rms"
+    notes: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Floats:
+        """A parameter's map, by its name with leading blocks left out or not."""
+        found = select(name, self.parameters)
+        if len(found) != 1:
+            raise unknown_name("parameter", name, self.parameters)
+        return self.parameters[found.pop()]
+
+    def __str__(self) -> str:
+        from pyomo_models.estimation.summary import as_text
+
+        return as_text(self)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each cell."""
+        import pandas as pd
+
+        maps = {"status": self.status, **self.parameters}
+        maps |= {f"{name} error": errors for name, errors in self.standard_errors.items()}
+        extras = ("rms", "limit_active", "cluster", "cluster_rms")
+        maps |= {name: getattr(self, name) for name in extras if getattr(self, name) is not None}
+        index = pd.MultiIndex.from_product(map(range, self.rms.shape), names=["row", "column"])
+        return pd.DataFrame({name: np.ravel(values) for name, values in maps.items()}, index=index)
