@@ -18,13 +18,14 @@ _MOST_TANKS = 50
 class Settings:
     nfe: int = 20
     tanks: int = 2
-    horizon: float = 3000.0  # s
+    horizon: float = 200.0  # s
     flow: float = 1e-3  # m³/s
-    residence_time: float = 300.0  # s, in each tank
+    residence_time: float = 30.0  # s, in each tank
     feed_temperature: float = 303.15
     T_max: float = 320.0
     duty_max: float = 100e3  # W
-    ester_max: float = 4.0  # mol/m³ in the product
+    ester_max: float = 0.6  # mol/m³ in the product
+    start_up: float = 100.0  # s, after which that limit holds
     fixed_volume: bool = False
 
 
@@ -61,10 +62,10 @@ def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
         tank.drain = pyo.Constraint(
             fs.time, rule=lambda b, t: b.outlet.flow_vol[t] == b.volume[t] / residence_time
         )
-    discretize(model, settings.nfe, scheme="backward")
+    duties = [tank.heat_duty for tank in fs.tank.values()]
+    discretize(model, settings.nfe, inputs=duties)
     pyo.TransformationFactory("network.expand_arcs").apply_to(model)
     _specify(fs, settings)
-    duties = [tank.heat_duty for tank in fs.tank.values()]
     model.heat = pyo.Objective(
         expr=sum((each / settings.duty_max) ** 2 for duty in duties for each in duty.values())
         / len(fs.time)
@@ -85,16 +86,35 @@ def _specify(fs: Any, settings: Settings) -> None:
     for name, concentration in _FEED.items():
         first.inlet.conc_mol_comp[:, name].fix(concentration)
     for tank in fs.tank.values():
-        tank.volume[0].fix(volume)
+        for member in tank.volume.values():
+            member.value = volume
+        tank.volume[0].fix()
         tank.outlet.temperature[0].fix(settings.feed_temperature)
         for name in _FEED.keys() - {"H2O"}:
             tank.outlet.conc_mol_comp[0, name].fix(0.0)
+        # IDAES's default values are far from these flows, so start from the feed.
+        for state in (
+            *tank.control_volume.properties_in.values(),
+            *tank.control_volume.properties_out.values(),
+        ):
+            _guess(state, settings)
         common.set_limits(tank.heat_duty, 0.0, settings.duty_max)
         tank.outlet.temperature.setub(settings.T_max)
-    last.outlet.conc_mol_comp[:, "EthylAcetate"].setub(settings.ester_max)
+    for time in (each for each in fs.time if each >= settings.start_up):
+        last.outlet.conc_mol_comp[time, "EthylAcetate"].setub(settings.ester_max)
     if settings.fixed_volume:
         first.volume.fix(volume)
         first.outlet.flow_vol.fix(1.2 * settings.flow)
+
+
+def _guess(state: Any, settings: Settings) -> None:
+    guesses = [(state.flow_vol, settings.flow), (state.temperature, settings.feed_temperature)]
+    guesses += [
+        (state.conc_mol_comp[name], each if name == "H2O" else 1.0) for name, each in _FEED.items()
+    ]
+    for variable, guess in guesses:
+        if not variable.fixed:
+            variable.value = guess
 
 
 def run(settings: Settings) -> Outcome:
@@ -105,7 +125,7 @@ def run(settings: Settings) -> Outcome:
     plan = diagnosis.plan
     outlet = f"fs.tank[{settings.tanks}].control_volume.properties_out[*]"
     metrics = {
-        "max_ester": plan[f"{outlet}.conc_mol_comp[EthylAcetate]"].max(),
+        "final_ester": plan[f"{outlet}.conc_mol_comp[EthylAcetate]"].iloc[-1],
         "max_T": plan.filter(regex=r"properties_out\[\*\]\.temperature$").max(axis=None),
         "max_duty": plan.filter(like=".heat[*]").max(axis=None),
     }
@@ -123,7 +143,7 @@ CASE_STUDY = CaseStudy(
         Scenario(
             "infeasible",
             "A purer product than the temperature limit allows.",
-            Settings(ester_max=2.0),
+            Settings(ester_max=0.4),
             run,
             build,
         ),

@@ -16,7 +16,7 @@ from pyomo_models.dynamics.scaling import estimate_scales
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
 from pyomo_models.errors import ModelError, unknown_name
-from pyomo_models.solver.backends import pyomo_solver
+from pyomo_models.solver.backends import default_solver, pyomo_solver
 from relaxation import goals
 from relaxation.limits import Limits
 from relaxation.preferences import Preferences
@@ -85,7 +85,7 @@ class GoalProgramming(Transformation):
             raise ModelError(
                 "Goal programming needs utopia=, an objective value too good to reach."
             )
-        solver = pyomo_solver(options.solver)
+        solver = pyomo_solver(options.solver or default_solver(system.calls))
         horizon = float(np.ptp(system.times)) if system.mesh else 1.0
         with unchanged_on_error(model):
             block = Block(concrete=True)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pyomo.core.base.component_namer import name_repr
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_models.dynamics.mesh import continuous_positions
@@ -30,6 +31,7 @@ class Locator:
     """Finds places. Members of time-indexed blocks belong to one family across those blocks."""
 
     def __init__(self, time_sets: Sequence[Any]) -> None:
+        self.model = time_sets[0].model() if time_sets else None
         self._time_sets = {id(each) for each in time_sets}
         self._blocks: dict[int, Place] = {}
         self._components: dict[int, tuple[Place, list[tuple[int, Any]], dict[Any, Any]]] = {}
@@ -88,7 +90,8 @@ def as_references(given: Any) -> list[Any]:
 def names_for(reference: Any, locate: Locator) -> list[str]:
     """The names that a component, member, slice or string stands for."""
     if isinstance(reference, str):
-        return [reference]
+        alias = _alias_named(reference, locate.model)
+        return [reference] if alias is None else names_for(alias, locate)
     if isinstance(reference, IndexedComponent_slice):
         return list(dict.fromkeys(locate(member).family for member in reference))
     if not hasattr(reference, "ctype"):
@@ -96,6 +99,26 @@ def names_for(reference: Any, locate: Locator) -> list[str]:
     if reference.is_indexed() and reference.is_reference():
         return list(dict.fromkeys(locate(member).family for member in reference.values()))
     return [reference.name]
+
+
+def _alias_named(name: str, model: Any) -> Any | None:
+    """The `Reference`, such as a port's member, that a name leads to."""
+    found = find_named(model, name.removesuffix("[*]").removesuffix("[:]"))
+    if isinstance(found, IndexedComponent_slice):
+        stem = find_named(model, name.rpartition("[")[0])
+        return found if _is_alias(stem) else None
+    return found if _is_alias(found) else None
+
+
+def _is_alias(component: Any) -> bool:
+    return isinstance(component, IndexedComponent) and component.is_reference()
+
+
+def find_named(model: Any, name: str) -> Any | None:
+    try:
+        return None if model is None else model.find_component(name)
+    except (OSError, ValueError, TypeError):  # Pyomo's parser raises OSError on bad syntax
+        return None
 
 
 def select(wanted: str, names: Iterable[str]) -> set[str]:

@@ -56,6 +56,8 @@ class Simulator:
         equations = system.equations
         if system.mesh is None:
             return "the model has no time set"
+        if system.calls:
+            return f"the model calls the external function '{system.calls[0]}'"
         if structure.higher_derivatives:
             return f"{listing(structure.higher_derivatives)} is a second derivative in time"
         first, last = system.span(equations.rows, system.free)

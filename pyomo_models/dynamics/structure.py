@@ -48,7 +48,7 @@ class Structure:
             axes = derivative.get_continuousset_list()
             block, state = derivative.parent_block(), derivative.get_state_var()
             names = [f"{state.local_name}_{axis.local_name}_cont_eq" for axis in axes]
-            names.append(f"{derivative.local_name}_disc_eq")
+            names += [f"{derivative.local_name}_disc_eq{part}" for part in ("", "_ends")]
             generated.update(id(block.component(name)) for name in names)
             if not any(axis is time for axis in axes for time in system.time_sets):
                 continue

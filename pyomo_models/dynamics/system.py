@@ -14,11 +14,13 @@ from scipy import sparse
 from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.dynamics import mesh as meshes
 from pyomo_models.dynamics.families import row_families
-from pyomo_models.dynamics.places import Locator, Place, names_for, select
+from pyomo_models.dynamics.places import Locator, Place, find_named, names_for, select
 from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver import reading
 from pyomo_models.solver.compiled import require_finite_numbers
+from pyomo_models.solver.external import Call
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.shapes import calls_in
 from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
 
 TIMELESS = -1
@@ -82,7 +84,7 @@ class System:
         self.locate = Locator(self.time_sets)
         self.objective_component = reading.active_objective(model)
         self.sense = 1 if self.objective_component is None else int(self.objective_component.sense)
-        self.columns = Columns()
+        self.columns = Columns(allows_calls=True)
         self.symbols = self.columns.symbols
         with deep_recursion():
             rows, owners, signs, is_equation, self.subjects = self._translate()
@@ -112,6 +114,12 @@ class System:
     @property
     def width(self) -> int:
         return len(self.symbols)
+
+    @cached_property
+    def calls(self) -> list[Call]:
+        """The external functions that the model calls."""
+        parts = self.equations.rows, self.inequalities.rows, self.objective
+        return [call for rows in parts for terms in rows.groups for call in calls_in(terms.shape)]
 
     @cached_property
     def grid(self) -> Indices:
@@ -150,17 +158,11 @@ class System:
             chosen = select(wanted, families)
             found += [column for column, place in enumerate(self.places) if place.family in chosen]
             if not chosen:
-                member = self._member_named(wanted)
+                member = find_named(self.model.model(), wanted)
                 if id(member) not in self.columns.by_id:
                     raise unknown_name(what, wanted, families)
                 found.append(self.columns.by_id[id(member)])
         return np.array(found, dtype=int)
-
-    def _member_named(self, name: str) -> Any | None:
-        try:
-            return self.model.model().find_component(name)
-        except (OSError, ValueError, TypeError):  # Pyomo's parser raises OSError on bad syntax
-            return None
 
     def points_of(self, places: Iterable[Place]) -> Indices:
         position = {time: point for point, time in enumerate(self.times.tolist())}

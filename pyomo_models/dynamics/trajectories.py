@@ -22,6 +22,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _UNIT_IN_DOC = re.compile(r"(.*?)\s*\[([^\[\]]{1,20})\]\s*", re.DOTALL)
+# IDAES spells derived units out in base units.
+_UNIT_NAMES = {
+    "dimensionless": "",
+    "kg*m**2/s**3": "W",
+    "kg*m**2/s**2": "J",
+    "kg*m**2/mol/s**2": "J/mol",
+    "kg/m/s**2": "Pa",
+}
 _CLOCK_MARK = "_is_real_time"
 
 
@@ -170,4 +178,4 @@ def time_unit(system: System) -> str:
 
 
 def _unit_text(unit: Any) -> str:
-    return "" if unit is None or str(unit) == "dimensionless" else str(unit)
+    return "" if unit is None else _UNIT_NAMES.get(str(unit), str(unit))

@@ -1,7 +1,7 @@
 """Solves a `Program` with the embedded IPOPT or with any other Pyomo solver."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pyomo.common.log import LoggingIntercept
 
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.solver.external import Call
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, ReducedIpopt
 from pyomo_models.solver.plugin import EmbeddedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
@@ -22,6 +23,7 @@ _PYOMO: Operations = {
     **ARITHMETIC,
     **{name: getattr(pyo, name) for name in INTRINSICS},
     "abs": abs,
+    "external": Call.expression,
     "and": lambda one, other: pyo.Expr_if(one, pyo.Expr_if(other, 1, 0), 0) == 1,
     "if": pyo.Expr_if,
     "max": max,
@@ -32,6 +34,17 @@ _STATUS = {
     pyo.TerminationCondition.locallyOptimal: Status.SOLVED,
     pyo.TerminationCondition.globallyOptimal: Status.SOLVED,
 }
+
+
+def default_solver(calls: Sequence[Call]) -> Any:
+    """The embedded IPOPT, or an installed one for a model that calls external functions."""
+    if not calls:
+        return EmbeddedIpopt()
+    from pyomo.solvers.plugins.solvers.IPOPT import IPOPT  # the name may lead to our stand-in
+
+    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+        installed = IPOPT()
+        return installed if installed.available(exception_flag=False) else calls[0].refuse()
 
 
 def pyomo_solver(solver: Any) -> Any:

@@ -10,7 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.solver.shapes import NUMPY, Derivatives, Shape, differentiate, is_smooth, replay
+from pyomo_models.solver.shapes import (
+    NUMPY,
+    Derivatives,
+    Shape,
+    calls_in,
+    differentiate,
+    is_smooth,
+    replay,
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,22 @@ class Terms:
         with np.errstate(all="ignore"):
             unweighted = replay(self.shape, list(point[self.columns.T]), [*self.numbers.T], NUMPY)
             return self.weights * unweighted
+
+    def slopes(self, point: Floats) -> tuple[Indices, Floats]:
+        """The symbols that have a slope, and one line of unweighted slopes for each."""
+        operands = point[self.columns.T]
+        if not calls_in(self.shape):
+            derivatives = differentiate(self.shape, (True,) * len(operands))
+            if not derivatives.gradient_slots.size:
+                return derivatives.gradient_slots, operands[:0]
+            slopes = derivatives.gradient.map(len(self))(operands, self.numbers.T).full()
+            return derivatives.gradient_slots, slopes
+        # Only scales and tolerances rest on these, so differences are good enough.
+        steps = 1e-6 * np.abs(operands).clip(min=1e-6)
+        moved = operands + np.eye(len(operands) + 1, len(operands))[:, :, None] * steps
+        with np.errstate(all="ignore"):
+            values = np.array([replay(self.shape, [*at], [*self.numbers.T], NUMPY) for at in moved])
+        return np.arange(len(operands)), (values[:-1] - values[-1]) / steps
 
     def derivatives(self, free: Flags) -> Derivatives:
         return differentiate(self.shape, tuple(np.ravel(free[self.columns].any(axis=0)).tolist()))
@@ -105,17 +129,18 @@ class Rows:
 
     def jacobian(self, point: Floats) -> sparse.csr_array:
         """Derivatives with respect to every column; NaN where there is no finite one."""
-        total = self.linear
+        parts = [self.linear.tocoo()]
         for terms in self.groups:
-            derivatives = terms.derivatives(np.ones(self.width, dtype=bool))
-            slots = derivatives.gradient_slots
-            if slots.size:
-                slopes = derivatives.gradient.map(len(terms))(
-                    point[terms.columns.T], terms.numbers.T
-                ).full()
-                where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
-                entries = (np.where(np.isfinite(slopes), slopes, np.nan) * terms.weights).T.ravel()
-                total = total + sparse.csr_array((entries, where), shape=total.shape)
+            slots, slopes = terms.slopes(point)
+            where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
+            entries = (np.where(np.isfinite(slopes), slopes, np.nan) * terms.weights).T.ravel()
+            parts.append(sparse.coo_array((entries, where), shape=self.linear.shape))
+        data, rows, columns = (
+            np.concatenate([getattr(each, name) for each in parts])
+            for name in ("data", "row", "col")
+        )
+        total = sparse.csr_array((data, (rows, columns)), shape=self.linear.shape)
+        total.eliminate_zeros()
         return total
 
     @cached_property

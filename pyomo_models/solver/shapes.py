@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_models.arrays import Indices
+from pyomo_models.solver.external import Call
 
 Instruction: TypeAlias = tuple[str, Any]
 Shape: TypeAlias = tuple[Instruction, ...]
@@ -40,6 +41,7 @@ CASADI: Operations = {
     **ARITHMETIC,
     **{name: getattr(ca, name) for name in INTRINSICS},
     "abs": ca.fabs,
+    "external": Call.refuse,
     "and": ca.logic_and,
     "if": ca.if_else,
     "max": lambda *terms: reduce(ca.fmax, terms),
@@ -49,6 +51,7 @@ NUMPY: Operations = {
     **ARITHMETIC,
     **{name: getattr(np, "arc" + name[1:] if name[0] == "a" else name) for name in INTRINSICS},
     "abs": np.abs,
+    "external": Call.evaluate,
     "and": np.logical_and,
     "if": np.where,
     "max": lambda *terms: reduce(np.maximum, terms),
@@ -82,6 +85,10 @@ def replay(
 def is_smooth(shape: Shape) -> bool:
     """False if a zero second derivative would not prove the shape linear."""
     return not any(operation in _KINKED for operation, _ in shape)
+
+
+def calls_in(shape: Shape) -> list[Call]:
+    return [argument for _, argument in shape if isinstance(argument, Call)]
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,16 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import expr as nodes
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
-from pyomo.core.expr.numvalue import NumericConstant, value
+from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, value
 from scipy import sparse
 
 from pyomo_models.errors import ModelError
+from pyomo_models.solver.external import Call
 from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import INTRINSICS, Instruction, Shape
 
@@ -68,7 +70,8 @@ def _kind(node_type: type) -> str:
 class Columns:
     """Numbers the variables and mutable parameters in the order in which they are met."""
 
-    def __init__(self) -> None:
+    def __init__(self, allows_calls: bool = False) -> None:
+        self.allows_calls = allows_calls  # of compiled external functions
         self.symbols: list[Any] = []
         self.by_id: dict[int, int] = {}
 
@@ -76,7 +79,7 @@ class Columns:
         return len(self.symbols)
 
     def copy(self) -> "Columns":
-        other = Columns()
+        other = Columns(self.allows_calls)
         other.symbols, other.by_id = list(self.symbols), dict(self.by_id)
         return other
 
@@ -221,10 +224,17 @@ class _ShapeWriter:
             for strict, pair in zip(node.strict, (node.args[:2], node.args[1:]), strict=True):
                 self._apply("<" if strict else "<=", pair)
             self.program.append(("and", 2))
+        elif (
+            kind == "external"
+            and self._columns.allows_calls
+            and isinstance(node._fcn, AMPLExternalFunction)
+        ):
+            self._write_call(node)
         elif kind == "external":
             raise _UntranslatableError(
                 f"calls the external function '{node.getname()}', which the embedded solver "
-                "cannot differentiate. Write it as a Pyomo expression, or use an ipopt executable."
+                "cannot differentiate. Write it as a Pyomo expression, or call it from a compiled "
+                "library with an ipopt executable."
             )
         else:
             raise _UntranslatableError(f"holds '{node}', which is no real-valued expression.")
@@ -233,6 +243,18 @@ class _ShapeWriter:
         for operand in operands:
             self.write(operand)
         self.program.append((operation, len(operands)) if len(operands) else ("literal", 0.0))
+
+    def _write_call(self, node: Any) -> None:
+        plain = [each.value if isinstance(each, NonNumericValue) else each for each in node.args]
+        texts = tuple(each if isinstance(each, str) else None for each in plain)
+        function = node._fcn
+        self.program.append(
+            ("literal", Call(function._library, function._function, texts, function))
+        )
+        for operand, text in zip(plain, texts, strict=True):
+            if text is None:
+                self.write(operand)
+        self.program.append(("external", 1 + texts.count(None)))
 
     def _write_power(self, base: Any, exponent: Any) -> None:
         # A known exponent belongs to the shape: x**2 is then defined, and cheap, for negative x.

@@ -1,43 +1,20 @@
-"""`diagnose`: checks the request, chooses and refines the mesh, and runs the investigation."""
+"""`diagnose` and `assert_feasible`."""
 
-import logging
 import math
 import time as clock
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from pyomo_models.dynamics.audit import audit_expansion
-from pyomo_models.dynamics.carry import ASSUMED
-from pyomo_models.dynamics.checkpoint import borrowed
-from pyomo_models.dynamics.discretize import DEFAULT_ELEMENTS, MAX_VARIABLES, discretize_sets
-from pyomo_models.dynamics.findings import FaultyModelError, Finding
-from pyomo_models.dynamics.mesh import Mesh, continuous_sets, is_discretised, time_sets
 from pyomo_models.dynamics.places import as_references
-from pyomo_models.dynamics.structure import Structure
-from pyomo_models.dynamics.system import System
-from pyomo_models.dynamics.trajectories import Trajectories, clock_of, time_unit
-from pyomo_models.errors import ModelError, listing
-from pyomo_models.solver.backends import Backend
+from pyomo_models.errors import ModelError
+from pyomo_models.solver.backends import Backend, default_solver, pyomo_solver
 from pyomo_models.solver.reading import require_concrete
-from relaxation.diagnosis.frontiers import trade_offs
-from relaxation.diagnosis.investigation import Investigation
-from relaxation.diagnosis.probing import Prober
-from relaxation.diagnosis.real_time import in_real_time
-from relaxation.limits import Limits
+from relaxation.diagnosis.meshing import Request, on_a_fitting_mesh
 from relaxation.preferences import Preferences
 from relaxation.result import Diagnosis
-
-logger = logging.getLogger(__name__)
-
-_REFINEMENTS = 6
-_REFINING_WORK = 8e6  # solver iterations times variables; about half a minute
-_PIECES = 3  # into which a rough element is split
-_MOST_REFINED_ELEMENTS = 1500
 
 
 def diagnose(
@@ -91,30 +68,21 @@ def diagnose(
         raise ModelError(
             f"The time limit must be a positive number of seconds, not {time_limit!r}."
         )
-    request = _Request(
+    chosen = None if solver is None else pyomo_solver(solver)
+    request = Request(
         model,
         Preferences(hard, soft, sigma, max_slack, priority),
         as_references(adjustable),
         as_references(inputs),
         time,
         trade_off,
-        Backend(solver, solver_options or {}, tee),
+        lambda calls: Backend(chosen or default_solver(calls), solver_options or {}, tee),
         clock.monotonic() + (time_limit or math.inf),
         seed,
         progress or (lambda _: None),
     )
-    axes = [axis for axis in time_sets(model, time) if not is_discretised(axis)]
-    if axes:
-        result = _on_own_mesh(request, axes, nfe, control_intervals)
-    else:
-        if nfe is not None or control_intervals is not None:
-            logger.warning("The model needs no discretising, so it is taken as it is.")
-        result = _investigate(request, [], ())[0]
-    settings = {
-        **result.settings,
-        "solver": request.backend.name,
-        "seed": str(seed),
-    }
+    result = on_a_fitting_mesh(request, nfe, control_intervals)
+    settings = {**result.settings, "seed": str(seed)}
     if solver_options:
         settings["solver options"] = ", ".join(
             f"{key} = {each}" for key, each in solver_options.items()
@@ -135,170 +103,6 @@ def assert_feasible(model: Any, **options: Any) -> Diagnosis:
     if result.verdict != "feasible" or result.verification.verified is False:
         raise AssertionError(f"\n{result}")
     return result
-
-
-@dataclass(frozen=True)
-class _Request:
-    model: Any
-    preferences: Preferences
-    adjustable: list[Any]
-    inputs: list[Any]
-    time: Any
-    trade_off: Any
-    backend: Backend
-    deadline: float
-    seed: int
-    progress: Callable[[str], None]
-
-
-def _on_own_mesh(
-    request: _Request, axes: list[Any], nfe: int | None, intervals: int | None
-) -> Diagnosis:
-    model = request.model
-    for axis in continuous_sets(model):
-        if not is_discretised(axis) and not any(axis is each for each in axes):
-            raise ModelError(
-                f"The space set '{axis.name}' is not discretised, and the right scheme depends on "
-                "the physics. Discretise it first, for instance with "
-                "pyomo_models.discretize(model, "
-                f"20, scheme='backward', wrt=model.{axis.name}). Time may be left as it is."
-            )
-    mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
-    earlier: Diagnosis | None = None
-    work = 0
-    for _ in range(_REFINEMENTS + 1):
-        with borrowed(model):
-            request.progress("Discretising")
-            try:
-                held = request.inputs if intervals is not None else ()
-                notes = discretize_sets(model, axes, mesh, inputs=held, control_intervals=intervals)
-            except FaultyModelError as error:
-                return Diagnosis("faulty_model", findings=(error.fault,))
-            known = [earlier.trajectories] if earlier and earlier.trajectories.times else []
-            result, investigation = _investigate(request, notes, known)
-            finer = None
-            if investigation is not None and nfe is None:
-                work += investigation.prober.work
-                finer = _refined(result, investigation, _REFINING_WORK - work)
-        if earlier is not None:
-            result = replace(result, solves=result.solves + earlier.solves)
-            cut_short = clock.monotonic() > request.deadline or result.verdict == "undetermined"
-            if cut_short and earlier.verdict != "faulty_model":
-                return replace(earlier, solves=result.solves)
-        if finer is None or clock.monotonic() > request.deadline:
-            break
-        earlier, mesh = result, finer
-    return result
-
-
-def _refined(
-    result: Diagnosis, investigation: Investigation, work_left: float
-) -> list[float] | None:
-    """Finer element ends, if simulation found fault with these and there is room for more."""
-    mesh = investigation.prober.system.mesh
-    assert mesh is not None
-    rough = investigation.rough_elements()
-    blamed = any(each.code == "coarse_mesh" for each in result.findings)
-    if not rough.any() and (
-        blamed or any(check.verified is False for check in investigation.checks)
-    ):
-        rough[:] = True
-    ends = mesh.times[mesh.boundaries]
-    inner = ends[:-1][rough, None] + np.diff(ends)[rough, None] * np.arange(1, _PIECES) / _PIECES
-    elements = mesh.elements + inner.size
-    expected_work = investigation.prober.work * elements / mesh.elements
-    if not rough.any() or elements > _MOST_REFINED_ELEMENTS or expected_work > work_left:
-        return None
-    return sorted([*ends.tolist(), *inner.ravel().tolist()])
-
-
-def _investigate(
-    request: _Request, notes: list[Finding], known: Sequence[Trajectories]
-) -> tuple[Diagnosis, Investigation | None]:
-    request.progress("Reading the model")
-    notes = [*notes, *audit_expansion(request.model)]
-    if any(each.fatal for each in notes):
-        return Diagnosis("faulty_model", findings=tuple(notes)), None
-    system = System(request.model, request.time)
-    _require_content(system)
-    structure = Structure(system, request.inputs)
-    limits = Limits(structure, request.adjustable)
-    request.preferences.apply_to(limits)
-    stage = ["Solving"]
-
-    def announce(name: str) -> None:
-        stage[0] = name
-        request.progress(name)
-
-    prober = Prober(limits, request.backend, request.deadline)
-    prober.on_solve = lambda: request.progress(f"{stage[0]} (solve {prober.solves})")
-    investigation = Investigation(prober, request.seed, announce)
-    trace_trade_offs = trade_offs(investigation, request.trade_off)
-    result = investigation.run(known)
-    if result.verdict == "infeasible":
-        result = replace(result, frontiers=trace_trade_offs())
-    search = investigation.search
-    is_scaled = clock_of(system) is not None
-    attempt = Trajectories.at(structure, search.minima[0].point) if search and is_scaled else None
-    result = in_real_time(result, system, attempt)
-    time = None if request.time is None else system.time_sets[0].name
-    return replace(
-        result,
-        findings=(*result.findings, *(each for each in notes if each.code != ASSUMED)),
-        assumptions=_assumptions(notes),
-        repairs=tuple(replace(repair, time=time) for repair in result.repairs),
-        time_unit=time_unit(system),
-        solves=prober.solves,
-        settings=_settings(system.mesh, limits, int(system.free.sum())),
-    ), investigation
-
-
-def _assumptions(notes: list[Finding]) -> tuple[str, ...]:
-    if not (subjects := [each.message for each in notes if each.code == ASSUMED]):
-        return ()
-    return (
-        "What was set at both ends before discretising is taken to hold throughout: "
-        f"{listing(subjects, 4)}. "
-        "If only the ends were meant, write constraints for them.",
-    )
-
-
-def _require_content(system: System) -> None:
-    if not (
-        len(system.equations) or len(system.inequalities) or system.objective_component is not None
-    ):
-        raise ModelError(
-            f"The model '{system.model.name}' is empty: it has no active constraint, bound or "
-            "objective."
-        )
-    if system.width > MAX_VARIABLES:
-        raise ModelError(
-            f"The model has {system.width:,} variables, and the limit is {MAX_VARIABLES:,}."
-        )
-
-
-def _settings(mesh: Mesh | None, limits: Limits, variables: int) -> dict[str, str]:
-    settings = {"size": f"{variables:,} free variables, {len(limits):,} limits"}
-    if mesh is not None:
-        scheme = (
-            f"{len(mesh.fractions)}-point {mesh.scheme.capitalize()} collocation"
-            if mesh.is_collocation
-            else f"{mesh.scheme} differences"
-        )
-        settings["mesh"] = f"{scheme}, elements: {mesh.elements}"
-    chosen = {
-        "hard limits": [f"{each.name} {each.side}" for each in limits if each.hard][:20],
-        "sigma": [f"{each.name} {each.side} = {each.sigma:g}" for each in limits if each.sigma],
-        "largest slacks": [
-            f"{each.name} {each.side} = {each.max_slack:g}"
-            for each in limits
-            if each.max_slack < math.inf
-        ],
-        "priorities": [
-            f"{each.name} {each.side} = {each.priority:g}" for each in limits if each.priority
-        ],
-    }
-    return settings | {key: ", ".join(texts) for key, texts in chosen.items() if texts}
 
 
 def _versions() -> dict[str, str]:

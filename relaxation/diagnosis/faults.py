@@ -154,9 +154,8 @@ def _over_specified(prober: Prober, rows: Indices, contradict: bool) -> Finding:
     times = system.times[equations.points[named][equations.points[named] != TIMELESS]]
     subject = listing(names) + (f" and the fixed values of {listing(fixed)}" if fixed else "")
     if contradict:
-        local = (
-            "" if prober.is_linear else " No start found a solution of these nonlinear equations."
-        )
+        is_curved = equations.rows.take(rows).curved(structure.open_columns).any()
+        local = " No start found a solution of these nonlinear equations." if is_curved else ""
         message = f"{subject} cannot hold{when(times)}, whatever the limits are.{local}"
     else:
         message = (

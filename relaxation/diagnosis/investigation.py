@@ -45,7 +45,7 @@ class Investigation:
         self.search: ConflictSearch | None = None
 
     def run(self, known: Sequence[Trajectories] = ()) -> Diagnosis:
-        feasibility = Feasibility(self.prober, self._starts, self._is_real)
+        feasibility = Feasibility(self.prober, self._starts, self._is_real, self._is_faithful)
         try:
             if self._audit_passes():
                 self._announce("Solving")
@@ -101,7 +101,11 @@ class Investigation:
         )
 
     def _is_real(self, probe: Probe) -> bool:
-        """False where simulation shows a plan to be an artefact of the mesh."""
+        """False where a plan keeps its limits only because the mesh cannot follow the process."""
+        return bool(self._verifier.check(probe.point).verified) or self._is_faithful(probe)
+
+    def _is_faithful(self, probe: Probe) -> bool:
+        """False where the simulated process strays from the plan, and so from its objective."""
         check = self._verifier.check(probe.point)
         return check.verified is None or (check.deviation or 0.0) < mesh_findings.NOTABLE_DEVIATION
 

@@ -42,6 +42,7 @@ class Feasibility:
     prober: Prober
     starts: Starts
     is_real: Callable[[Probe], bool]
+    is_faithful: Callable[[Probe], bool]
     plan: Probe | None = None
     minima: list[Probe] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
@@ -145,7 +146,7 @@ class Feasibility:
             self.findings.append(_FALSE_INFEASIBILITY)
         elif plain.solved and not prober.broken(plain):
             theirs, ours = (prober.system.objective.values(each.point)[0] for each in (plain, plan))
-            if theirs < ours - 1e-6 * prober.scales.objective and self.is_real(plain):
+            if theirs < ours - 1e-6 * prober.scales.objective and self.is_faithful(plain):
                 self.plan = plain
 
     def _optimise(self, feasible: Probe) -> None:
@@ -157,7 +158,7 @@ class Feasibility:
             best = prober.ask(Question(), feasible.point, nearby, max_iter=_LAST_ITERATIONS)
             cause = f"the solver stopped with '{best.message}'"
             if best.solved and not prober.broken(best):
-                if self.is_real(best) or not self.is_real(feasible):
+                if self.is_faithful(best) or not self.is_faithful(feasible):
                     self.plan = best
                     return
                 cause = (

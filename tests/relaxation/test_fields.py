@@ -1,0 +1,118 @@
+"""Models with time and one or two space sets."""
+
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo import dae
+
+import pyomo_models
+from pyomo_models import ModelError
+from relaxation import diagnose
+from tests.models import conflicts_of, repairs_of, snapshot
+
+
+def pipe(names=("t", "x"), time_first=True, inlet=0):
+    """Plug flow, heated by at least 1 per unit length. The outlet settles 1 above the inlet."""
+    m = pyo.ConcreteModel()
+    t, x = dae.ContinuousSet(bounds=(0, 4)), dae.ContinuousSet(bounds=(0, 1))
+    for name, axis in list(zip(names, (t, x), strict=True))[:: 1 if time_first else -1]:
+        m.add_component(name, axis)
+    order = (lambda *index: index) if time_first else (lambda *index: index[::-1])
+    m.T = pyo.Var(*order(t, x), bounds=(None, 0.8))
+    m.dt, m.dx = dae.DerivativeVar(m.T, wrt=t), dae.DerivativeVar(m.T, wrt=x)
+    m.heat = pyo.Var(t, bounds=(1, 2))
+
+    def balance(m, now, at):
+        here = order(now, at)
+        flow = (1 - 2 * inlet) * m.dx[here]
+        return pyo.Constraint.Skip if at == inlet else m.dt[here] + flow == m.heat[now]
+
+    m.balance = pyo.Constraint(t, x, rule=balance)
+    m.inlet = pyo.Constraint(t, rule=lambda m, now: m.T[order(now, inlet)] == 0)
+    m.start = pyo.Constraint(
+        x, rule=lambda m, at: pyo.Constraint.Skip if at == inlet else m.T[order(0, at)] == 0
+    )
+    return m
+
+
+@pytest.mark.parametrize(("time_first", "inlet"), [(True, 0), (False, 0), (False, 1)])
+def test_a_limit_on_a_field_is_one_limit_with_a_place(time_first, inlet):
+    model = pipe(time_first=time_first, inlet=inlet)
+    before = snapshot(model)
+    result = diagnose(model, nfe=10)
+    assert snapshot(model) == before
+    assert conflicts_of(result) == [{("T[*,*]", "upper"), ("heat[*]", "lower")}]
+    expected = {("T[*,*]", "upper"): 0.2, ("heat[*]", "lower"): 0.2}
+    assert repairs_of(result) == pytest.approx(expected, abs=2e-3)
+    (where,) = next(each for each in result.repairs if each.changes[0].where).changes[0].where
+    assert where.axis == "x"
+    assert (where.start, where.end) == pytest.approx((0, 0.2) if inlet else (0.8, 1), abs=0.051)
+    assert ("forward" if inlet else "backward") in result.assumptions[0]
+    assert "the excess by place and time" in result.to_html()
+
+
+def test_time_must_be_named_where_it_is_ambiguous(dynrelax, tmp_path):
+    with pytest.raises(ModelError, match="--time"):
+        diagnose(pipe(("a", "b")))
+    model = pipe(("a", "b"))
+    pyo.TransformationFactory("dae.finite_difference").apply_to(model, nfe=10, wrt=model.b)
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=5, wrt=model.a)
+    result = diagnose(model, time="a")
+    assert result.verdict == "infeasible"
+    result.repairs[0].apply(model)
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_embedded").solve(model))
+
+
+def test_diffusion_with_a_flux_condition_matches_its_steady_state():
+    """With a source of at least 2, one cold end and one insulated, the latter settles at 1."""
+    m = pyo.ConcreteModel()
+    m.z, m.time = dae.ContinuousSet(bounds=(0, 1)), dae.ContinuousSet(bounds=(0, 6))
+    m.u = pyo.Var(m.z, m.time, bounds=(None, 0.75))
+    m.dt, m.dz = dae.DerivativeVar(m.u, wrt=m.time), dae.DerivativeVar(m.u, wrt=m.z)
+    m.dzz = dae.DerivativeVar(m.u, wrt=(m.z, m.z))
+    m.q = pyo.Var(m.time, bounds=(2, 3))
+    skip = pyo.Constraint.Skip
+    m.pde = pyo.Constraint(
+        m.z, m.time, rule=lambda m, z, t: m.dt[z, t] == m.dzz[z, t] + m.q[t] if 0 < z < 1 else skip
+    )
+    m.cold = pyo.Constraint(m.time, rule=lambda m, t: m.u[0, t] == 0)
+    m.insulated = pyo.Constraint(m.time, rule=lambda m, t: m.dz[1, t] == 0)
+    m.start = pyo.Constraint(m.z, rule=lambda m, z: m.u[z, 0] == 0 if 0 < z < 1 else skip)
+    result = diagnose(m, nfe=10)
+    expected = {("u[*,*]", "upper"): 0.25, ("q[*]", "lower"): 0.5}
+    assert repairs_of(result) == pytest.approx(expected, abs=1e-3)
+    assert all(each.verified for each in result.repairs)
+
+
+def test_two_space_sets():
+    """A plate with cold edges and a source shaped like its slowest mode."""
+    m = pyo.ConcreteModel()
+    m.x, m.s, m.y = (dae.ContinuousSet(bounds=(0, 1)) for _ in range(3))
+    m.u = pyo.Var(m.x, m.s, m.y, bounds=(None, 0.5))
+    m.ds = dae.DerivativeVar(m.u, wrt=m.s)
+    m.dxx, m.dyy = (dae.DerivativeVar(m.u, wrt=(axis, axis)) for axis in (m.x, m.y))
+
+    def equation(m, x, s, y):
+        if s == 0 or {x, y} & {0, 1}:
+            return m.u[x, s, y] == 0
+        source = 20 * math.sin(math.pi * x) * math.sin(math.pi * y)
+        return m.ds[x, s, y] == m.dxx[x, s, y] + m.dyy[x, s, y] + source
+
+    m.equation = pyo.Constraint(m.x, m.s, m.y, rule=equation)
+    for axis in (m.x, m.y):
+        pyomo_models.discretize(m, 4, scheme="central", wrt=axis)
+    result = diagnose(m, nfe=8)
+    eigenvalue = 2 * (8 * math.sin(math.pi / 8)) ** 2
+    assert repairs_of(result) == pytest.approx({("u[*,*,*]", "upper"): 20 / eigenvalue - 0.5}, 1e-3)
+    places = [(each.axis, each.start, each.end) for each in result.violations[0].where]
+    assert places == [("x", 0.25, 0.75), ("y", 0.25, 0.75)]
+
+
+def test_flows_in_both_directions_leave_the_scheme_to_the_user():
+    m = pipe()
+    m.S = pyo.Var(m.t, m.x)
+    m.dS = dae.DerivativeVar(m.S, wrt=m.x)
+    m.other_inlet = pyo.Constraint(m.t, rule=lambda m, t: m.S[t, 1] == 0)
+    with pytest.raises(ModelError, match="Discretise it first"):
+        diagnose(m)
