@@ -11,6 +11,7 @@ from pyomo_models import ModelError, discretize
 from relaxation import diagnose
 
 _FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 0.0, "Ethanol": 0.0}
+_LEFT_IN_TANK = {"NaOH": 5.0, "EthylAcetate": 5.0, "SodiumAcetate": 50.0, "Ethanol": 50.0}
 _MOST_TANKS = 50
 
 
@@ -74,7 +75,7 @@ def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
 
 
 def _specify(fs: Any, settings: Settings) -> None:
-    """The tanks start full of water. Their heaters are the inputs."""
+    """The tanks start full of old product. Their heaters are the inputs."""
     first, last, volume = (
         fs.tank[1],
         fs.tank[settings.tanks],
@@ -90,8 +91,8 @@ def _specify(fs: Any, settings: Settings) -> None:
             member.value = volume
         tank.volume[0].fix()
         tank.outlet.temperature[0].fix(settings.feed_temperature)
-        for name in _FEED.keys() - {"H2O"}:
-            tank.outlet.conc_mol_comp[0, name].fix(0.0)
+        for name in _LEFT_IN_TANK:
+            tank.outlet.conc_mol_comp[0, name].fix(_LEFT_IN_TANK[name])
         # IDAES's default values are far from these flows, so start from the feed.
         for state in (
             *tank.control_volume.properties_in.values(),
@@ -110,7 +111,7 @@ def _specify(fs: Any, settings: Settings) -> None:
 def _guess(state: Any, settings: Settings) -> None:
     guesses = [(state.flow_vol, settings.flow), (state.temperature, settings.feed_temperature)]
     guesses += [
-        (state.conc_mol_comp[name], each if name == "H2O" else 1.0) for name, each in _FEED.items()
+        (state.conc_mol_comp[name], _LEFT_IN_TANK.get(name, each)) for name, each in _FEED.items()
     ]
     for variable, guess in guesses:
         if not variable.fixed:

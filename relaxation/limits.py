@@ -91,6 +91,9 @@ class Limits:
             for part in self._split_off_final_bound(members):
                 limit = self._add(self._name(part), Source.BOUND, part)
                 limit.hard = all(_is_domain_bound(owner, limit.sign) for owner in part.owners)
+                # A derived model marks the domains outside which its equations mean nothing.
+                component = part.owners[0].parent_component()
+                limit.immovable = limit.hard and getattr(component, "_domain_is_physics", False)
 
     def _split_off_final_bound(self, members: Relations) -> list[Relations]:
         """One bound for the whole horizon and a tighter one at its end are two limits."""
@@ -246,7 +249,9 @@ class Limits:
             return False
         outward = limit.sign * self.bounds[limit.rows]
         is_range = limit.source in (Source.BOUND, Source.CONSTRAINT)
-        at_zero = is_range and np.any(outward == 0)
+        # A variable that is held at zero from both sides has no sign to lose.
+        other_side = variable.bounds[limit.sign < 0] if variable.is_variable_type() else None
+        at_zero = is_range and np.any(outward == 0) and not (limit.sign > 0 and other_side == 0)
         return bool(at_zero or np.any((outward < 0) & (outward + amount * (1 - 1e-6) > 0)))
 
     @cached_property

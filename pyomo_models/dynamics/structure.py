@@ -143,7 +143,9 @@ class Structure:
         equations = system.equations
         live = equations.rows.count(self.open_columns) > 0
         local = np.flatnonzero(self.is_local & ~self.is_isolated & live)
-        local = local[np.lexsort((equations.families[local], equations.points[local]))]
+        # Along a space set, rows were not made in the same order at old and at new times.
+        places = numbered(system.locate(equations.owners[row]).space for row in local)
+        local = local[np.lexsort((places, equations.families[local], equations.points[local]))]
         edges = np.searchsorted(equations.points[local], np.arange(len(system.times) + 1))
         nodes = np.flatnonzero(system.mesh.is_node)
         at_node = [local[edges[node] : edges[node + 1]] for node in nodes]

@@ -1,9 +1,9 @@
 """Finds sets of limits that cannot hold together, and makes each irreducible."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class ConflictSearch:
     ) -> None:
         self.prober, self.minima, self._is_real = prober, minima, is_real
         self._starts = starts
+        self._fruitless: Counter[int] = Counter()  # failed solves, by the `id` of their start
         self.cores: list[Core] = []
         # The start's own excess is excused, so that the limit's later conflicts still show.
         self.excused: dict[Limit, float] = {}
@@ -237,9 +238,11 @@ class ConflictSearch:
         better = [each for each in self._starts if violation(each) < 0.9 * violation(probe.point)]
         basins = [each.point for each in self.minima[1 : 1 + _RETRIES]]
         for start in sorted(better, key=violation)[:_RETRIES] + basins:
-            other = prober.ask(
-                question, start, **(POLISH if violation(start) == 0 else {"max_iter": 100})
-            )
+            if self._fruitless[id(start)] >= _RETRIES and violation(start) > 0:
+                continue
+            hints = POLISH if violation(start) == 0 else {}
+            other = prober.ask(question, start, max_iter=min(prober.patience, 100), **hints)
+            self._fruitless[id(start)] += not other.solved
             fits = other.balanced and not prober.broken(other, limits, shifts)
             if fits or (other.solved and (not probe.solved or other.total < probe.total)):
                 probe = other
@@ -250,16 +253,11 @@ class ConflictSearch:
 
     def ask(self, question: Question, start: Floats) -> Probe:
         """Ask with retries. The verdict is overturned if the answer meets every limit."""
-        # A solve that wanders seldom comes back, and another barrier strategy is cheap to try.
-        attempts: list[tuple[Floats, dict[str, Any]]] = [
-            (start, {"max_iter": self.prober.patience}),
-            (start, {"nearby": False, "mu_strategy": "adaptive", "max_iter": self.prober.patience}),
-            *((minimum.point, {"nearby": False}) for minimum in self.minima[:_RETRIES]),
-        ]
-        for point, hints in attempts:
-            probe = self.prober.ask(question, point, **hints)
+        probe = self.prober.persist(question, start)
+        for minimum in self.minima[:_RETRIES]:
             if probe.solved:
                 break
+            probe = self.prober.ask(question, minimum.point, nearby=False)
         self._notice_feasible(probe)
         return probe
 

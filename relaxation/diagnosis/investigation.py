@@ -13,7 +13,7 @@ from pyomo_models.dynamics.simulator import Simulator
 from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.errors import listing
 from relaxation.diagnosis import mesh_findings, plans
-from relaxation.diagnosis.conflicts import ConflictSearch, FeasibleAfterAllError
+from relaxation.diagnosis.conflicts import ConflictSearch, Core, FeasibleAfterAllError
 from relaxation.diagnosis.describing import Describer
 from relaxation.diagnosis.faults import check_surplus, evaluation_errors
 from relaxation.diagnosis.probing import OutOfTimeError, Probe, Prober
@@ -53,7 +53,8 @@ class Investigation:
                 feasibility.decide([plan.onto(self._system, guess) for plan in known])
                 if feasibility.plan is None and feasibility.minima:
                     try:
-                        return self._finish(self._infeasible(feasibility.minima))
+                        minima = feasibility.minima
+                        return self._finish(self._mesh_alone(minima[0]) or self._infeasible(minima))
                     except FeasibleAfterAllError as surprise:
                         feasibility.accept(surprise.probe)
         except OutOfTimeError:
@@ -148,6 +149,16 @@ class Investigation:
             traces=self.describer.traces(shown, plan, check),
             trajectories=Trajectories.at(self._structure, plan),
         )
+
+    def _mesh_alone(self, closest: Probe) -> Diagnosis | None:
+        """No conflict need be sought if the closest plan, once simulated, keeps every limit."""
+        prober, check = self.prober, self._verifier.check(closest.point)
+        if not mesh_findings.is_mesh_error(prober, Core(prober.all, closest), [check]):
+            return None
+        self.checks.append(check)
+        cores = (Core([limit], closest) for limit in prober.broken(closest)[:_MOST_TRACES])
+        findings = tuple(mesh_findings.mesh_error(prober, core, fatal=True) for core in cores)
+        return Diagnosis("faulty_model", findings=findings)
 
     def _infeasible(self, minima: list[Probe]) -> Diagnosis:
         prober = self.prober

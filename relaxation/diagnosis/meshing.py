@@ -164,7 +164,7 @@ def _investigate(
     return replace(
         result,
         findings=(*result.findings, *(each for each in notes if each.code != ASSUMED)),
-        assumptions=_assumptions(notes),
+        assumptions=(*_assumptions(notes), *getattr(request.model, "_assumptions", ())),
         repairs=tuple(replace(repair, time=time) for repair in result.repairs),
         time_unit=time_unit(system),
         solves=prober.solves,

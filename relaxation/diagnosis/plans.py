@@ -131,7 +131,5 @@ def _by_levels(
 
 
 def _persist(prober: Prober, question: Question, start: Floats) -> Probe:
-    probe = prober.ask(question, start, max_iter=100)
-    if not probe.solved:
-        probe = prober.ask(question, start, max_iter=200, mu_strategy="adaptive")
+    probe = prober.persist(question, start)
     return probe if probe.solved else prober.ask(question, start, nearby=False, max_iter=200)

@@ -48,6 +48,12 @@ _NEARBY: Mapping[str, Any] = {
 
 
 POLISH: Mapping[str, Any] = {"mu_init": 1e-8}
+# Where a dropped limit leaves an input nearly free, the usual barrier throws it far away.
+_GENTLE: Mapping[str, Any] = {
+    **dict.fromkeys(_NEARBY, 1e-6),
+    "bound_mult_init_method": "mu-based",
+}
+_ADAPTIVE: Mapping[str, Any] = {"mu_strategy": "adaptive"}
 
 
 class OutOfTimeError(Exception):
@@ -88,6 +94,7 @@ class Prober:
         self.all = [limit for limit in self.limits if limit.source is not Source.DATA]
         self.physics = self.limits.physics
         self.hints = dict(_HINTS)
+        self._tactics = [_NEARBY, _GENTLE, _ADAPTIVE]
         self.patience = int(np.clip(_WORK_PER_TRY / self.system.width, 60, 300))
         self._set_scales(estimate_scales(self.structure), None)
         curved = (
@@ -132,6 +139,15 @@ class Prober:
         """With `nearby`, the start is a solution of a similar question and is kept close to."""
         elastic = Elastic(self.limits, self.scales, self.physics, question, start)
         return self._answer(elastic, {**(_NEARBY if nearby else {}), **hints})
+
+    def persist(self, question: Question, start: Floats) -> Probe:
+        """A solve that wanders seldom comes back, so cut it short and try another barrier."""
+        for tactic in list(self._tactics):
+            probe = self.ask(question, start, nearby=False, max_iter=self.patience, **tactic)
+            if probe.solved:
+                self._tactics.sort(key=lambda each: each is not tactic)
+                break
+        return probe
 
     def ask_as_written(self) -> Probe:
         """Solve the Pyomo model as the user would: unscaled, and from its own values."""

@@ -16,6 +16,7 @@ _LARGE_MODEL = 3000  # variables
 _REST_STEPS = 8
 _TAMINGS = 3
 _WILD = 1.0  # times a limit's size
+_WILD_IMBALANCE = 10.0  # times an equation's largest term
 _MOVES = 4  # of a random input
 
 
@@ -41,6 +42,13 @@ class Starts:
         if not self._can_evaluate(self._inside(point)):
             point = np.where(missing & (point == 0), self._typical(), point)
         return self._inside(point)
+
+    def first(self) -> Floats:
+        """The guess, or a simulation if the guess is nowhere near obeying the equations."""
+        prober, guess = self._prober, self.guess()
+        is_wild = prober.imbalance(guess, prober.physics).max(initial=0.0) > _WILD_IMBALANCE
+        use_simulation = is_wild and not (prober.is_linear or self._simulator.obstacle)
+        return next(self.others()) if use_simulation else guess
 
     def others(self) -> Iterator[Floats]:
         """Made on demand, and kept in `made`."""

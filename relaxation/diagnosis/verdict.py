@@ -52,7 +52,7 @@ class Feasibility:
     def decide(self, known: Sequence[Floats] = ()) -> None:
         """`known` are plans from a coarser mesh."""
         prober, guess = self.prober, self.starts.guess()
-        first = self._scaled(Question(), known[0] if known else guess, **_FIRST_SOLVE)
+        first = self._scaled(Question(), known[0] if known else self.starts.first(), **_FIRST_SOLVE)
         self.first_status = first.status
         if first.solved and not prober.broken(first):
             self.plan = first
@@ -60,7 +60,7 @@ class Feasibility:
             return
         artefact = None
         if len(prober.all) > _MANY_LIMITS:
-            self._try_likely_limits(first, guess)
+            self._try_likely_limits(first, self.starts.first())
         for start in (
             () if self.minima and prober.is_linear else chain(known, [guess], self.starts.others())
         ):

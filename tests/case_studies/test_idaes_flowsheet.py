@@ -105,4 +105,6 @@ def test_one_of_our_process_blocks_inside_a_flowsheet():
     result = diagnose(model)
     assert len(conflicts_of(result)) == 1
     alone = repairs_of(diagnose(models.reactor(10, 0.1)))
-    assert repairs_of(result) == pytest.approx({(f"fs.{name}", side): alone[name, side] for name, side in alone}, 1e-4)
+    assert repairs_of(result) == pytest.approx(
+        {(f"fs.{name}", side): alone[name, side] for name, side in alone}, 1e-4
+    )
