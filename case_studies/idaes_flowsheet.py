@@ -143,8 +143,8 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "infeasible",
-            "A purer product than the temperature limit allows.",
-            Settings(ester_max=0.4),
+            "The heaters are too small to reach that purity in time.",
+            Settings(duty_max=30e3),
             run,
             build,
         ),

@@ -139,7 +139,7 @@ def diagnose(
     from case_studies.model_files import ModelFile
 
     file = ModelFile.read(target)
-    _check_outputs(file.path, json_path, html_path)
+    check_outputs(file.path, json_path, html_path)
     model = file.model()
     with console.progress("Reading the model") as update:
         settings = {"trade_off": trade_offs, **given(options)}
@@ -157,11 +157,11 @@ def report(file: str, html_path: str | None) -> None:
     """Show the diagnosis in FILE, which is from --json or is a run's summary.json."""
     from relaxation import Diagnosis
 
-    _check_outputs(file, html_path)
+    check_outputs(file, html_path)
     _present(Diagnosis.load(file), None, html_path)
 
 
-def _check_outputs(source: str, *paths: str | None) -> None:
+def check_outputs(source: str, *paths: str | None) -> None:
     from pathlib import Path
 
     from pyomo_models.errors import ModelError

@@ -10,7 +10,7 @@ from typing import Any
 
 import relaxation
 from case_studies.cli import console
-from case_studies.cli.diagnosis import _check_outputs
+from case_studies.cli.diagnosis import check_outputs
 from case_studies.model_files import ModelFile
 from case_studies.thermal_camera.cells import BUILT_IN, built_in
 from pyomo_models.errors import ModelError, unknown_name
@@ -46,7 +46,7 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
     file = None if target in BUILT_IN and not Path(target).exists() else ModelFile.read(target)
     for source in (*data, options.get("times"), file and file.path):
         if source:
-            _check_outputs(source, *paths.values())
+            check_outputs(source, *paths.values())
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always", UserWarning)
         reader = read_frames if is_stack else read_measurements

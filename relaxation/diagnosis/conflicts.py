@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_models.arrays import Floats, Indices
 from relaxation.diagnosis.elastic import Give, Question
-from relaxation.diagnosis.probing import NEGLIGIBLE, POLISH, Probe, Prober
+from relaxation.diagnosis.probing import CAREFUL, NEGLIGIBLE, POLISH, Probe, Prober
 from relaxation.limits import Limit, Source
 
 _SOME_PULL = 1e-4
@@ -257,7 +257,7 @@ class ConflictSearch:
         for minimum in self.minima[:_RETRIES]:
             if probe.solved:
                 break
-            probe = self.prober.ask(question, minimum.point, nearby=False)
+            probe = self.prober.ask(question, minimum.point, nearby=False, max_iter=200, **CAREFUL)
         self._notice_feasible(probe)
         return probe
 

@@ -54,6 +54,7 @@ _GENTLE: Mapping[str, Any] = {
     "bound_mult_init_method": "mu-based",
 }
 _ADAPTIVE: Mapping[str, Any] = {"mu_strategy": "adaptive"}
+CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "min_refinement_steps": 1}
 
 
 class OutOfTimeError(Exception):
@@ -94,7 +95,7 @@ class Prober:
         self.all = [limit for limit in self.limits if limit.source is not Source.DATA]
         self.physics = self.limits.physics
         self.hints = dict(_HINTS)
-        self._tactics = [_NEARBY, _GENTLE, _ADAPTIVE]
+        self._tactics = [_NEARBY, _GENTLE, {**_ADAPTIVE, **CAREFUL}]
         self.patience = int(np.clip(_WORK_PER_TRY / self.system.width, 60, 300))
         self._set_scales(estimate_scales(self.structure), None)
         curved = (

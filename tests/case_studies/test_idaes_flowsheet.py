@@ -29,18 +29,14 @@ def test_feasible():
     assert outcome.metrics["final_ester"] == pytest.approx(0.6, abs=1e-5)
 
 
-def test_infeasible_and_its_repair_by_a_ports_name():
-    model, _ = build(Settings(ester_max=0.4, nfe=10))
-    hard = ["fs.tank[1].heat_duty", model.fs.tank[2].heat_duty, "fs.tank[1].outlet.temperature[*]"]
-    result = diagnose(model, hard=hard)
-    names = [limit.name for conflict in result.conflicts for limit in conflict.limits]
-    assert len(result.conflicts) == 1
-    assert len(names) == len(set(names))
-    assert ESTER in repairs_of(result)
-    assert not any(
-        ".heat[" in name or name.startswith("fs.tank[1]") for name, _ in repairs_of(result)
-    )
-    assert (result.repairs[0].changes[0].unit, result.time_unit) in [("K", "s"), ("mol/m**3", "s")]
+def test_infeasible_with_a_hard_limit_named_as_the_user_wrote_it():
+    model, _ = build(Settings(duty_max=30e3, nfe=10))
+    result = diagnose(model, hard=["fs.tank[1].heat_duty", "fs.tank[1].outlet.temperature[*]"])
+    heaters = [(f"fs.tank[{k}].control_volume.heat[*]", "upper") for k in (1, 2)]
+    assert conflicts_of(result) == [{ESTER, *heaters}]
+    assert set(repairs_of(result)) == {ESTER, heaters[1]}
+    assert {each.changes[0].unit for each in result.repairs} == {"W", "mol/m**3"}
+    assert result.time_unit == "s"
     result.repairs[0].apply(model)
     pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_embedded").solve(model))
 
@@ -82,17 +78,22 @@ def test_a_pid_controller_that_asks_for_more_than_the_heater_has():
     model, _ = build(Settings(tanks=1, nfe=10, ester_max=100, duty_max=30e3))
     fs, tank = model.fs, model.fs.tank[1]
     model.heat.deactivate()
+    model.held_inputs.deactivate()
     fs.pid = PIDController(
         process_var=tank.outlet.temperature,
         manipulated_var=tank.heat_duty,
-        controller_type=ControllerType.P,
+        controller_type=ControllerType.PI,
+        calculate_initial_integral=False,
     )
     for variable, number in ((fs.pid.gain_p, 4e3), (fs.pid.setpoint, 313.15), (fs.pid.mv_ref, 0)):
         variable.fix(number)
+    fs.pid.gain_i.fix(10)
+    fs.pid.mv_integral_component[0].fix(0)
     result = diagnose(model)
+    assert result.conflicts[0].kind == "initial"
     # At the start the error is 10 K, so it asks for 40 kW.
     assert repairs_of(result) == pytest.approx(
-        {("fs.tank[1].control_volume.heat[*]", "upper"): 1e4}, 0.05
+        {("fs.tank[1].control_volume.heat[*]", "upper"): 1e4}
     )
 
 

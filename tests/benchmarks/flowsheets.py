@@ -1,0 +1,34 @@
+"""An infeasible IDAES flowsheet of over 20,000 variables, against its feasible solve."""
+
+import pyomo.environ as pyo
+
+from case_studies.idaes_flowsheet import Settings, build
+from relaxation import diagnose
+from tests.benchmarks.measuring import in_fresh_process, report, timed
+
+ELEMENTS = 100
+
+
+def solve():
+    model, _ = build(Settings(nfe=ELEMENTS))
+    seconds, results = timed(lambda: pyo.SolverFactory("ipopt_embedded").solve(model))
+    pyo.assert_optimal_termination(results)
+    return seconds, results.problem.number_of_variables
+
+
+def diagnose_infeasible():
+    model, _ = build(Settings(nfe=ELEMENTS, duty_max=30e3))
+    seconds, result = timed(lambda: diagnose(model))
+    assert [each.minimal for each in result.conflicts] == [True]
+    assert [each.verified for each in result.repairs] == [True] * 3
+    return seconds
+
+
+def run():
+    (plain, variables), _ = in_fresh_process(solve)
+    seconds, memory = in_fresh_process(diagnose_infeasible)
+    yield report("variables", variables, at_least=20_000)
+    yield report("feasible solve [s]", plain)
+    yield report("diagnosis [s]", seconds)
+    yield report("ratio", seconds / plain, at_most=25)
+    yield report("peak memory [MB]", memory, at_most=2000)
