@@ -24,8 +24,10 @@ from pyomo_models.estimation import (
     read_measurements,
     summary,
 )
+from pyomo_models.estimation.experiments import model_times
 from pyomo_models.estimation.images.frames import STACK_SUFFIXES
 from pyomo_models.estimation.measurements import find_column
+from pyomo_models.estimation.unknowns import Survey
 from pyomo_models.files import write_csv, write_text
 from relaxation.report import terminal
 from relaxation.report.fit_page import render_fit
@@ -52,13 +54,12 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
         reader = read_frames if is_stack else read_measurements
         reading = _reading(reader, options.pop("reading", {}))
         loaded: list[Any] = [reader(each, **reading) for each in data]
-    for remark in remarks:
-        console.terminal(stderr=True).print(terminal.plain(f"Warning: {remark.message}"))
+    _warn([str(each.message) for each in remarks])
     model = built_in(target) if file is None else file.model()
     title = f"Fit of {target if file is None else file.label}"
     if is_stack:
         with console.progress("Fitting the cells"):
-            result: Fit | ImageFit = fit_images(model, loaded[0], **_for_images(options))
+            result: Fit | ImageFit = fit_images(model, loaded[0], **_for_images(model, options))
     else:
         if "outputs" in options:
             options["outputs"] = {name: each or name for name, each in options["outputs"].items()}
@@ -88,10 +89,10 @@ def _reading(reader: Callable[..., Any], texts: dict[str, str]) -> dict[str, Any
     return options
 
 
-def _for_images(options: dict[str, Any]) -> dict[str, Any]:
+def _for_images(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     if "interval" in options and "times" in options:
         raise ModelError("Give only one of --interval and --times.")
-    table = read_measurements(options["times"]) if "times" in options else None
+    table = _timetable(model, options) if "times" in options else None
 
     def from_table(setting: Any) -> Any:
         if isinstance(setting, dict):
@@ -115,6 +116,20 @@ def _for_images(options: dict[str, Any]) -> dict[str, Any]:
     if len(outputs := options.pop("outputs", {})) > 1:
         raise ModelError("An image sequence shows one output. Name only that.")
     return options | {"output": next(iter(outputs), None)}
+
+
+def _timetable(model: Any, options: dict[str, Any]) -> Any:
+    """The table of --times, in the model's unit of time."""
+    table, survey = read_measurements(options["times"]), Survey.of(model, options.get("time"))
+    horizon = survey.catalog.axes[0].first(), survey.catalog.axes[0].last()
+    times, notes = model_times(table, survey.time_unit, horizon, from_first=True)
+    _warn(notes)
+    return table.set_axis(times)
+
+
+def _warn(remarks: list[str]) -> None:
+    for remark in remarks:
+        console.terminal(stderr=True).print(terminal.plain(f"Warning: {remark}"))
 
 
 def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:

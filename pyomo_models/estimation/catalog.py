@@ -1,10 +1,11 @@
 """A model's variables, parameters and expressions by name, each with its members over time."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Expression, Param, Var
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
@@ -106,6 +107,13 @@ class Catalog:
             members = list(reference.values()) if reference.is_indexed() else [reference]
         names = (self.name_of(member) for member in members if hasattr(member, "ctype"))
         return [name for name in dict.fromkeys(names) if name in self.lines]
+
+
+def is_bare(given: Any) -> bool:
+    """Whether this is one setting for every output or measured state, without their names."""
+    if isinstance(given, list) and all(isinstance(each, tuple) for each in given):
+        return False
+    return given is not None and not isinstance(given, Mapping | ComponentMap)
 
 
 def pairs(given: Any, what: str) -> list[tuple[Any, Any]]:

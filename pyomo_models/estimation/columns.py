@@ -12,7 +12,7 @@ from pyomo_models.errors import ModelError
 from pyomo_models.estimation.sheets import Row, is_value
 
 GAPS = frozenset({"", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"})
-_CELLS_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 200  # more would live long enough to keep the garbage collector busy
 _SPELLINGS = str.maketrans("\u2212\u2013\u2014\xa0\u202f\u2009\u2019", "---   '")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _NOT_PLAIN = re.compile(r"[^-+.\deE\n ]", re.ASCII)
@@ -36,7 +36,7 @@ class Column:
         return ModelError(f"row {self.rows[position]}{column}: '{cell}' {cause}")
 
     def holds_values(self) -> bool:
-        return any(map(is_value, self.text.split("\n"))) or self.unit() is not None
+        return any(is_value(cell[0]) for cell in re.finditer(".+", self.text)) or bool(self.unit())
 
     def is_blank(self) -> bool:
         return all(cell.casefold() in GAPS for cell in self.cells())
@@ -47,7 +47,7 @@ class Column:
             return None
         units = _UNIT_AFTER.findall(self.text)
         filled = [cell for cell in self.cells() if cell.casefold() not in GAPS]
-        alike = len(set(units)) == 1 and len(units) == len(filled)
+        alike = len(set(units)) == 1 and len(units) == len(filled) and ":" not in filled[0]
         return units[0] if alike and is_value(filled[0].removesuffix(units[0])) else None
 
 
@@ -56,7 +56,7 @@ def gather(rows: Iterable[Row], names: Sequence[str], ragged: bool = False) -> l
     width, remaining = len(names), iter(rows)
     numbers: list[Indices] = []
     parts: list[list[str]] = [[] for _ in names]
-    while chunk := list(islice(remaining, _CELLS_AT_ONCE // width + 1)):
+    while chunk := list(islice(remaining, _ROWS_AT_ONCE)):
         numbers.append(np.array([number for number, _ in chunk]))
         table = [
             cells if len(cells) == width else _resized(number, cells, width, ragged)

@@ -1,6 +1,6 @@
 """Checks the arguments of a fit against the model and the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pyomo.core import Param
 from pyomo_models.dynamics.mesh import is_discretised
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.errors import ModelError, listing, unknown_name
-from pyomo_models.estimation.catalog import pairs
+from pyomo_models.estimation.catalog import is_bare, pairs
 from pyomo_models.estimation.experiments import (
     Experiment,
     Samples,
@@ -59,12 +59,9 @@ class Request:
     parameters: list[Parameter]
     separate: set[str]
     experiments: list[Experiment]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    has_mesh: bool  # the user's own
     limits_at_jumps: bool = True  # off only to show what goes wrong without
-
-    @property
-    def has_mesh(self) -> bool:
-        return is_discretised(self.survey.catalog.axes[0])
 
     @property
     def may_refine(self) -> bool:
@@ -86,7 +83,10 @@ def make_request(model: Any, data: Any, options: Options) -> Request:
     for name in separate - {each.name for each in parameters}:
         raise ModelError(f"'{name}' is to be separate but is not fitted. Add it to parameters.")
     experiments = [reader.experiment(position, name) for position, name in enumerate(tables)]
-    request = Request(model, survey, options, parameters, separate, experiments, reader.notes)
+    has_mesh = is_discretised(survey.catalog.axes[0])
+    request = Request(
+        model, survey, options, parameters, separate, experiments, reader.notes, has_mesh
+    )
     _check_horizon(request)
     return request
 
@@ -163,8 +163,8 @@ class _Reader:
             self.notes.append(f"No single variable is named like the column {listing(unmatched)}.")
 
     def _by_output(self, given: Any, what: str) -> dict[str, Any]:
-        if given is None or isinstance(given, int | float | np.number):
-            return {} if given is None else dict.fromkeys(self._outputs, given)
+        if is_bare(given):
+            return dict.fromkeys(self._outputs, given)
         settings = {}
         for reference, setting in pairs(given, what):
             names = [name for name in self._catalog.matches(reference) if name in self._outputs]
@@ -177,7 +177,7 @@ class _Reader:
         return settings
 
     def _by_state(self, given: Any, option: str, what: str) -> dict[str, Any]:
-        if isinstance(given, str | int | float):
+        if is_bare(given):
             states = [name for name in self._catalog.rates() if name in self._outputs]
             if not states:
                 raise ModelError(f"No state is measured, so name the states in {option}.")

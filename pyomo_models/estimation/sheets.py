@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_END = "\x1a\n"  # a blank line after the last, which only an open quote swallows
 _SEPARATORS = "\t;,| "
 _VALUE = re.compile(
     r"[-+−(]?[.,]?\d([\d.,:/ '’T+\-\xa0\u202f]|[eE](?=[-+\d]))*(?<![,])\s*([AP]\.?M\.?|Z|UTC|%|°\w|\))?"  # noqa: E501, RUF001
@@ -49,7 +50,10 @@ def is_value(cell: str) -> bool:
     return len(cell) < 80 and _VALUE.fullmatch(cell.strip()) is not None
 
 
-def open_sheet(path: Path, encoding: str | None = None, sheet: str | None = None) -> Sheet:
+def open_sheet(
+    path: Path, encoding: str | None = None, sheet: str | None = None, *, keep_empty: bool = False
+) -> Sheet:
+    """`keep_empty` keeps the lines of a text file that hold separators and nothing else."""
     content = _read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
         return Sheet(_workbook_rows(content, sheet))
@@ -61,8 +65,7 @@ def open_sheet(path: Path, encoding: str | None = None, sheet: str | None = None
 
     def lines() -> Iterator[str]:
         stream = io.TextIOWrapper(io.BytesIO(content), encoding=used, newline="")
-        yield stream.readline().lstrip("\ufeff")
-        yield from stream
+        return chain([stream.readline().lstrip("\ufeff")], stream)
 
     try:
         if "\0" in content.decode(used):
@@ -72,7 +75,7 @@ def open_sheet(path: Path, encoding: str | None = None, sheet: str | None = None
     except UnicodeError as error:
         raise ModelError(f"it is cut short, or it is not {used} text ({error}).") from None
     separator = _separator_of(list(islice(lines(), HEAD_ROWS)))
-    return Sheet(_text_rows(lines(), separator), separator, used if guessed else None)
+    return Sheet(_text_rows(lines(), separator, keep_empty), separator, used if guessed else None)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -124,9 +127,7 @@ def _separator_of(lines: list[str]) -> str:
     """The first separator that makes a table. A comma comes late: it may be a decimal mark."""
 
     def data_rows(separator: str) -> int:
-        rows: Iterator[list[str]] = (
-            next(_split([line[:2000]], separator, strict=False), []) for line in lines
-        )
+        rows: Iterator[list[str]] = (next(_split([line[:2000]], separator), []) for line in lines)
         return sum(len(cells) > 1 and sum(map(is_value, cells)) > 0 for cells in rows)
 
     counts = {separator: data_rows(separator) for separator in _SEPARATORS}
@@ -134,28 +135,20 @@ def _separator_of(lines: list[str]) -> str:
     return next(separator for separator, count in counts.items() if count > most / 2 or not most)
 
 
-def _split(lines: Iterable[str], separator: str, strict: bool) -> Any:
+def _split(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
-        lines = (line.strip() for line in lines)
-    if strict:
-        lines = _closed(lines)
+        lines = (line if line == _END else line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _closed(lines: Iterable[str]) -> Iterator[str]:
-    """A blank line after the last, which only a quote that was never closed swallows."""
-    yield from lines
-    yield "\x1a\n"
-
-
-def _text_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    reader = _split(lines, separator, strict=True)
+def _text_rows(lines: Iterable[str], separator: str, keep_empty: bool) -> Iterator[Row]:
+    reader = _split(chain(lines, [_END]), separator)
     number = 1
     try:
         for cells in reader:
-            if cells and cells[-1].endswith("\x1a\n"):
+            if cells and cells[-1].endswith(_END):
                 raise csv.Error("a quote is never closed")
-            if "".join(cells).strip(" \t\xa0\x1a"):
+            if "".join(cells).strip(" \t\xa0\x1a") or (keep_empty and len(cells) > 1):
                 yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:

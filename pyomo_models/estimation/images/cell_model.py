@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.trajectories import doc_and_unit
 from pyomo_models.errors import ModelError, listing
-from pyomo_models.estimation.catalog import pairs
+from pyomo_models.estimation.catalog import is_bare, pairs
 from pyomo_models.estimation.images.cells import CellFitter
 from pyomo_models.estimation.images.equations import Equations, read_equations
 from pyomo_models.estimation.images.stepping import Stepper
@@ -49,9 +49,7 @@ def prepare(model: Any, times: Floats, options: Options) -> CellModel:
     equations = read_equations(model, list(catalog.axes), parameters, list(inputs), output)
 
     def by_state(given: Any, option: str, what: str) -> dict[int, Any]:
-        settings = (
-            [(output, given)] if isinstance(given, str | int | float) else pairs(given, option)
-        )
+        settings = [(output, given)] if is_bare(given) else pairs(given, option)
         found = {name: each for key, each in settings for name in catalog.find_states(key, what)}
         for name in found.keys() - set(equations.states):
             raise ModelError(f"No equation gives the rate of {name}, so it can have no {what}.")

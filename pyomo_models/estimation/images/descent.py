@@ -9,7 +9,7 @@ from pyomo_models.arrays import Flags, Floats, Indices
 
 _MOST_STEPS = 150
 _PATIENCE = 8  # steps, after which a cell that drifts along a flat valley is left there
-_GAIN = 1e-10  # a step that promises less than this share of the cost is not taken
+_GAIN = 1e-10  # a step that promises less than this share of the cost is the last
 
 
 def pick(values: Floats, cells: Indices | Flags) -> Floats:
@@ -95,8 +95,12 @@ def descend(
         here, model = pick(unknowns, cells), best.take(cells)
         lower, upper = pick(bounds[0], cells), pick(bounds[1], cells)
         held = ((here <= lower) & (model.gradient >= 0)) | ((here >= upper) & (model.gradient <= 0))
-        promise = (solve_each(model.curvature, model.gradient, 1e-10, held) * model.gradient).sum(0)
-        done = (promise <= _GAIN * model.cost + floor[cells]) | (damping[cells] > 1e9)
+        step = solve_each(model.curvature, model.gradient, 1e-10, held)
+        done = (step * model.gradient).sum(axis=0) <= _GAIN * model.cost + floor[cells]
+        # The last step is too small to need a trial.
+        last = np.flatnonzero(done & (np.abs(step) <= 1e-3 * np.abs(here)).all(axis=0))
+        unknowns[:, cells[last]] = pick(np.clip(here - step, lower, upper), last)
+        done |= damping[cells] > 1e9
         converged[cells[done]] = True
         moved = here - solve_each(model.curvature, model.gradient, damping[cells], held)
         moved, cells = pick(np.clip(moved, lower, upper), ~done), cells[~done]

@@ -206,7 +206,7 @@ def _in_order(files: list[Path]) -> list[Path]:
 
 
 def _read_frame(path: Path, decimal: str | None, encoding: str | None) -> Floats:
-    sheet = open_sheet(path, encoding)
+    sheet = open_sheet(path, encoding, keep_empty=True)  # such a row is one of dead pixels
     rows = _pixel_rows(list(sheet.rows))
     width = len(rows[0][1])
     for number, cells in rows:
@@ -230,11 +230,17 @@ def _pixel_rows(rows: list[Row]) -> list[Row]:
         if known == len(filled) > min(1, width - 1) or (
             known > len(filled) / 2 and len(cells) >= width
         ):
-            rows = rows[start:]
+            has_title = any("".join(above).strip() for _, above in rows[:start])
+            rows = rows[start:] if has_title else rows
             break
     else:
         raise ModelError("there is no table of numbers.")
-    if not is_value(cells[0]) and len(rows) > 1 and not any(row[0].strip() for _, row in rows[1:]):
+    if (
+        not is_value(cells[0])
+        and cells[0].strip()
+        and len(rows) > 1
+        and not any(row[0].strip() for _, row in rows[1:])
+    ):
         rows = [(number, row[1:]) for number, row in rows]
     if not any(row[-1].strip() for _, row in rows):
         rows = [(number, row[:-1]) for number, row in rows]
