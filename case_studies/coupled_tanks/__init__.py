@@ -14,7 +14,7 @@ from case_studies.coupled_tanks.problems import (
     build,
     control_problem,
 )
-from pyomo_models.processes._coupled_tanks import coupled_tanks_process
+from pyomo_models.processes import coupled_tanks_process
 from relaxation import Diagnosis, diagnose
 
 _WEIGHTS = (0.01, 0.1, 1.0, 10.0)

@@ -7,7 +7,7 @@ from pyomo.core import NonNegativeReals
 
 from pyomo_models import ModelError
 from pyomo_models.hybrid import ControlProblem
-from pyomo_models.processes._coupled_tanks import CoupledTanksParameters, coupled_tanks_process
+from pyomo_models.processes import CoupledTanksParameters, coupled_tanks_process
 
 MAX_INTERVALS = 60
 

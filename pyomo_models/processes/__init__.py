@@ -5,6 +5,11 @@ Each function takes a time set and frozen parameters, and returns a block to att
 """
 
 from pyomo_models.processes._batch_reactor import BatchReactorParameters, batch_reactor
+from pyomo_models.processes._coupled_tanks import (
+    CoupledTanksParameters,
+    coupled_tanks,
+    coupled_tanks_process,
+)
 from pyomo_models.processes._cstr import CstrParameters, cstr
 from pyomo_models.processes._semi_batch_reactor import (
     SemiBatchReactorParameters,
@@ -15,11 +20,14 @@ from pyomo_models.processes._thermal_cell import ThermalCellParameters, thermal_
 
 __all__ = [
     "BatchReactorParameters",
+    "CoupledTanksParameters",
     "CstrParameters",
     "SemiBatchReactorParameters",
     "SubstationParameters",
     "ThermalCellParameters",
     "batch_reactor",
+    "coupled_tanks",
+    "coupled_tanks_process",
     "cstr",
     "plate_exchanger",
     "semi_batch_reactor",

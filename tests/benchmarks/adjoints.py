@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_models.hybrid.goals import Goals
 from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Schedule
 from pyomo_models.hybrid.shooting import Shooting
-from pyomo_models.processes._coupled_tanks import coupled_tanks_process
+from pyomo_models.processes import coupled_tanks_process
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 
 INTERVALS, STEP = 25, 1e-4

@@ -12,7 +12,7 @@ from case_studies.common import solve
 from case_studies.coupled_tanks import CASE_STUDY
 from case_studies.coupled_tanks.problems import MinimumTime, Quadratic, build, control_problem
 from pyomo_models.hybrid import ControlProblem, Event, EventError, Process
-from pyomo_models.processes._coupled_tanks import coupled_tanks, coupled_tanks_process
+from pyomo_models.processes import coupled_tanks, coupled_tanks_process
 from tests.hybrid_models import variables
 
 SCENARIOS = {each.name: each for each in CASE_STUDY.scenarios}
@@ -153,7 +153,9 @@ def test_the_infeasible_variants_and_their_repairs(name, limit, needed, target, 
     diagnosis = outcome(name).diagnosis
     assert outcome(name).metrics == pytest.approx(expected, abs=0.002)
     assert [repair.verified for repair in diagnosis.repairs] == [True] * len(expected)
-    assert len(diagnosis.conflicts) == 1
+    assert [conflict.minimal for conflict in diagnosis.conflicts] == [True]
+    assert not any(repair.changes[0].crosses_zero for repair in diagnosis.repairs)
+    assert ("stages fix which events" in str(diagnosis)) == (name == "deadline")
 
 
 def test_each_repair_of_the_deadline_takes_its_own_time_and_holds_with_events():
