@@ -1,25 +1,24 @@
 """`identify`: a linear model from a table of measurements."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.adaptive import checks
+from pyomo_models.adaptive import checks, doubts
 from pyomo_models.adaptive.linear import MAX_INPUTS, LinearModel
 from pyomo_models.adaptive.modulating import MAX_ORDER, MIN_STEPS, Candidate, require_excitation
-from pyomo_models.adaptive.record import Record, from_table
+from pyomo_models.adaptive.record import MIN_SAMPLES, Record, from_table
 from pyomo_models.adaptive.selection import Selector, Trial, checked
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _WINDOWS = 8
-_POOR_FIT = 0.9  # the share of the output's variance explained
-_AS_GOOD = 1.5  # times the least squared error
-_DISAGREEMENT = 0.2
+_QUIET, _STILL = 0.02, 0.003  # of an input's movement, and of the output's
+_LIKE_NOISE = 1.5  # real noise is seldom quite white
 _NEAR_REST = 0.1  # of the output's movement
 _REST_FITS = 4.0  # times the squared error with a fitted level
 
@@ -50,8 +49,8 @@ def identify(
     """Fit every candidate to a table indexed by time, and return the one that simulates best.
 
     `operating_point` is a known steady state, in which a missing signal takes its first value.
-    Without one, the output's steady value at the first inputs is fitted, unless the plant was
-    evidently switched on from rest. `held` inputs keep each value until the next row. Unstable
+    Without one, the output's steady value at the first inputs is fitted, unless the plant
+    evidently rested at the start. `held` inputs keep each value until the next row. Unstable
     models are rejected, and so are gains outside `gain_limits`.
     """
     import pandas as pd
@@ -71,21 +70,19 @@ def identify(
     selector = Selector(record, output, record.duration, gain_limits or {})
     trials = tuple(selector.attempt(each, inputs, point, not given) for each in candidates)
     best, model = selector.best(trials)
-    notes = []
-    if not given and (pinned := _from_zero(selector, model, best.error, candidates)):
-        gains = ", ".join(f"{gain:.3g} for '{name}'" for name, gain in model.gains.items())
-        notes.append(
-            "The record looks switched on from rest, so inputs of 0 and the first output are taken "
-            f"as the operating point. If it was not, the gain is {gains}."
-        )
-        trials = pinned
-        best, model = selector.best(trials)
+    notes, tolerated = [], _REST_FITS * best.error
+    if not given and (rest := _quiet_start(record, model)):
+        trials = _refitted(selector, candidates, inputs, rest, tolerated) or trials
+    elif not given and (rest := _switched_on(record, model)):
+        trials = _refitted(selector, candidates, inputs, rest, tolerated) or trials
+        notes = list(doubts.about_start(selector.best(trials)[1], model))
+    best, model = selector.best(trials)
     signals = pd.DataFrame(record.signals, index=pd.Index(record.times, name="time"))
     return Identification(
         model,
         best.candidate,
         math.sqrt(best.error / record.duration),
-        (*notes, *_doubts(selector, model, best.error, trials)),
+        (*notes, *doubts.about_fit(selector, model, best.error, trials)),
         trials,
         signals,
         pd.Series(selector.simulate(model), signals.index, name=output),
@@ -112,61 +109,41 @@ def candidates_for(
     ]
 
 
-def _from_zero(
-    selector: Selector, free: LinearModel, error: float, candidates: Sequence[Candidate]
-) -> tuple[Trial, ...]:
-    """The trials for a plant that rested without input until the record began, if the data agree.
+def _quiet_start(record: Record, free: LinearModel) -> dict[str, float] | None:
+    """The means before any input moves, if the output is level there for long enough to tell."""
+    moved = np.zeros(len(record), dtype=bool)
+    for name in free.inputs:
+        values = record.signals[name]
+        moved |= np.abs(values - values[0]) > _QUIET * np.ptp(values)
+    count, slowest = int(moved.argmax()), free.time_constants[0]
+    if count < MIN_SAMPLES or count * record.step < slowest / 4:
+        return None
+    output = record.signals[free.output]
+    noise = np.diff(output[:count]).std() / math.sqrt(2)
+    if output[:count].std() > max(_STILL * np.ptp(output), _LIKE_NOISE * noise):
+        return None
+    early = slice(max(count // 2, MIN_SAMPLES))  # a ramp has begun by the end
+    return {name: float(values[early].mean()) for name, values in record.signals.items()}
+
+
+def _switched_on(record: Record, free: LinearModel) -> dict[str, float] | None:
+    """Inputs of 0 and the first output, if the model with a fitted level comes near to that.
 
     Such a start is a step, and fixes the gain far better than a fitted level can.
     """
-    output, steady = selector.record.signals[free.output], free.operating_point
+    output, steady = record.signals[free.output], free.operating_point
     step = sum(gain * steady[name] for name, gain in free.gains.items())
-    mismatch = abs(steady[free.output] - step - output[0])
-    if not mismatch < _NEAR_REST * min(abs(step), np.ptp(output)):
-        return ()
-    point = {**dict.fromkeys(free.inputs, 0.0), free.output: float(output[0])}
-    trials = tuple(selector.attempt(each, free.inputs, point) for each in candidates)
-    return trials if min(each.error for each in trials) <= _REST_FITS * error else ()
+    if abs(steady[free.output] - step - output[0]) >= _NEAR_REST * min(abs(step), np.ptp(output)):
+        return None
+    return {**dict.fromkeys(free.inputs, 0.0), free.output: float(output[0])}
 
 
-def _doubts(
-    selector: Selector, model: LinearModel, error: float, trials: Sequence[Trial]
-) -> Iterator[str]:
-    record = selector.record
-    explained = 1 - error / record.duration / np.var(record.signals[model.output])
-    if explained < _POOR_FIT:
-        yield (
-            f"The model explains only {max(explained, 0):.0%} of the output's variance. Look for "
-            "noise, a missing input, a delay or a nonlinearity."
-        )
-    if model.time_constants[0] > record.duration / 2:
-        yield (
-            f"The slowest time constant, {model.time_constants[0]:.3g}, is over half the record, "
-            "so the gains are extrapolated. Record for longer."
-        )
-    if model.time_constants[-1] < record.step:
-        yield (
-            f"The fastest time constant, {model.time_constants[-1]:.3g}, is below the sampling "
-            "step, so its value is uncertain. Lower the order, or sample faster."
-        )
-    rivals = [each.model for each in trials if each.model and each.error <= _AS_GOOD * error]
-    for name, gain in model.gains.items():
-        gains = [each.gains[name] for each in rivals]
-        if _effect(record, model, name) < error:
-            yield (
-                f"The effect of '{name}' is smaller than the misfit, so its gain is uncertain. "
-                "Move it more, or leave it out."
-            )
-        elif np.ptp(gains) > _DISAGREEMENT * abs(gain):
-            yield (
-                f"Candidates that fit about as well give '{name}' gains from {min(gains):.3g} to "
-                f"{max(gains):.3g}. Record a run that holds it at two levels until settled."
-            )
-
-
-def _effect(record: Record, model: LinearModel, name: str) -> float:
-    """The squared error of leaving out what one input does and no initial state could."""
-    alone = LinearModel(model.output, model.denominator, {name: model.numerators[name]})
-    moves = record.signals[name] - model.operating_point[name]
-    silent = Record(record.step, {name: moves, model.output: 0 * moves}, record.held)
-    return Selector(silent, model.output, record.duration, {}).error(alone)
+def _refitted(
+    selector: Selector,
+    candidates: Sequence[Candidate],
+    inputs: Sequence[str],
+    point: Mapping[str, float],
+    most_error: float,
+) -> tuple[Trial, ...]:
+    trials = tuple(selector.attempt(each, inputs, point) for each in candidates)
+    return trials if min(each.error for each in trials) < most_error else ()

@@ -17,7 +17,7 @@ from pyomo_models.errors import ModelError
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_SAMPLES = 1_000_000
+MAX_SAMPLES = 200_000
 MIN_SAMPLES = 5
 _LARGEST_VALUE = 1e100  # squares must not overflow
 _GAP_IN_STEPS, _GAP_IN_RECORDS = 10, 0.02

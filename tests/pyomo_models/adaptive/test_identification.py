@@ -97,6 +97,22 @@ def test_a_step_at_the_start_needs_its_operating_point():
     assert result.model.gains["u"] == pytest.approx(P4.gains["u"], rel=1e-3)
 
 
+def test_a_quiet_start_keeps_a_delay_from_biasing_the_gain():
+    t = np.arange(500.0)
+    rise = 2 * -np.expm1(-np.maximum(t - 70, 0) / 30)
+    table = pd.DataFrame({"u": 10 + (t >= 50), "y": np.random.default_rng(0).normal(rise, 0.01)}, t)
+    result = identify(table, "u", "y")
+    assert result.model.gains["u"] == pytest.approx(2, rel=0.02)
+    assert "misfit is systematic" in result.warnings[0]
+
+
+def test_a_transient_before_the_first_move_is_no_operating_point():
+    moves = pd.DataFrame({"u": np.repeat([4.0, 6, 3, 5], 40)}, np.arange(160.0))
+    table, _ = respond(LinearModel("y", [0.2], {"u": [0.4]}), moves, [20], held=True)
+    model = identify(table, "u", "y", held="u").model
+    assert model.operating_point == pytest.approx({"u": 4, "y": 8}, rel=1e-3)
+
+
 def test_doubtful_fits_say_so():
     random = np.random.default_rng(3)
     noisy = SINES.assign(y=random.normal(SINES.y, 0.1), idle=np.cos(SINES.index / 50))
