@@ -61,7 +61,15 @@ def test_the_plant_follows_the_exact_step(time):
     assert rise == pytest.approx(exact_step(time), abs=2e-3)
 
 
-@pytest.mark.parametrize("cells, peak", [(20, 0.199), (50, 0.126)])
+def test_the_fastest_changeover_is_too_slow_even_without_a_rate_limit():
+    plant, start = ForehearthPlant(ZONE4), ZONE4.initial_temperature(4)
+    for second in range(120):
+        plant.advance({"gas4": min(3 + 0.15 * (second + 0.5), 6)}, 1)
+    assert plant.measure()["T4"] - start == pytest.approx(2.897, abs=1e-3)
+    assert outlet(ZONE4, {"gas4": 6}, 120)["T4"] - start == pytest.approx(3.160, abs=1e-3)
+
+
+@pytest.mark.parametrize("cells, peak", [(20, 0.199), (50, 0.126), (100, 0.089)])
 def test_the_error_of_upwind_differences(cells, peak):
     model = block(ZONE4, 2 * TRANSIT, cells=cells, ramps=False)
     found = simulate(model, {"gas": 4.0}, nfe=4)["line.zone[4].T[*,1]"]
