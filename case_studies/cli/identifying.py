@@ -1,8 +1,9 @@
 """`dynrelax identify`."""
 
 import math
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -40,12 +41,14 @@ _PATH = click.Path(path_type=Path)
     show_default=True,
     help="Where to write the plot of the fit.",
 )
-@click.option("--time", metavar="NAME", help="The time column, if its name does not tell.")
-@click.option("--time-unit", metavar="UNIT", help="s, ms, min, h or d, if the file does not say.")
-@click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024.")
-@click.option("--decimal", metavar="MARK", help="The decimal mark, if the file is ambiguous.")
-@click.option("--encoding", help="The code page, if the file is not Unicode.")
-@click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file.")
+@click.option(
+    "--read",
+    "reading",
+    multiple=True,
+    metavar="OPTION=VALUE",
+    callback=console.key_values,
+    help="An option for reading DATA, where a message asks for one, such as day_first=true.",
+)
 @console.command
 def identify(
     data: Path,
@@ -58,13 +61,14 @@ def identify(
     windows: tuple[float, ...],
     save: Path | None,
     plot: Path,
-    **reading: Any,
+    reading: dict[str, str],
 ) -> None:
     """Fit a continuous-time linear model to DATA, a CSV, TSV or xlsx file.
 
     Shows its equation, gains and time constants, and plots it against the data. With --verbose
     it lists every candidate that was tried.
     """
+    from case_studies.cli.fit_runs import _reading
     from pyomo_models import ModelError, adaptive
     from pyomo_models.adaptive.identification import candidates_for
     from pyomo_models.estimation.measurements import find_column, read_measurements
@@ -78,8 +82,11 @@ def identify(
         raise ModelError(f"The plot is a PNG, so '{plot}' is misnamed. End it in .png.")
     for path in targets:
         require_writable(path)
+    options = _reading(read_measurements, reading) | {"columns": [*inputs, output]}
     with console.progress("Identifying"):
-        table = read_measurements(data, columns=[*inputs, output], **reading)
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always", UserWarning)
+            table = read_measurements(data, **options)
         result = adaptive.identify(
             table,
             [find_column(table, name) for name in inputs],
@@ -90,14 +97,17 @@ def identify(
             },
             held=[find_column(table, name) for name in held],
         )
-        units = table.attrs.get("units", {})
+        units = {name: unit for name, unit in table.attrs["units"].items() if unit != "-"}
         style.save_png(_plot(result, units), plot)
         if save is not None:
             result.model.save(save)
-    _show(result, units, targets)
+    notes = [*(str(each.message) for each in remarks), *result.warnings]
+    _show(result, units, notes, targets)
 
 
-def _show(result: "Identification", units: dict[str, str], written: list[Path]) -> None:
+def _show(
+    result: "Identification", units: dict[str, str], notes: list[str], written: list[Path]
+) -> None:
     from relaxation.report.terminal import columns, plain
     from relaxation.report.wording import number, quantity
 
@@ -135,8 +145,8 @@ def _show(result: "Identification", units: dict[str, str], written: list[Path]) 
             for each in result.trials
         ]
         screen.print(columns(trials, ("Candidate", "RMS error")), "")
-    for warning in result.warnings:
-        screen.print(plain(f"Note: {warning}", "yellow"))
+    for note in notes:
+        screen.print(plain(f"Note: {note}", "yellow"))
     screen.print(plain(f"Written to {' and '.join(map(str, written))}"), soft_wrap=True)
 
 

@@ -165,7 +165,14 @@ def matrices(model: LinearModel) -> tuple[Floats, Floats, Floats]:
 
 
 def sampled(model: LinearModel, record: Record) -> Sampled:
-    return Sampled(*matrices(model), record.step, [name in record.held for name in model.inputs])
+    held = [name in record.held for name in model.inputs]
+    return Sampled(*matrices(model), record.step, held, state_scale(model, record.duration))
+
+
+def state_scale(model: LinearModel, duration: float) -> Floats:
+    """Each state exceeds the next by the rate of one more pole, the fastest first."""
+    rates = np.sort(np.maximum(np.abs(model.poles), 1 / duration))[::-1]
+    return np.cumprod([1.0, *rates[:-1]])[::-1]
 
 
 def _coefficients(what: str, values: Any, most: int) -> tuple[float, ...]:

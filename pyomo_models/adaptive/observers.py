@@ -4,10 +4,11 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy.linalg import matrix_balance
 from scipy.signal import StateSpace
 
 from pyomo_models.adaptive import checks
-from pyomo_models.adaptive.linear import LinearModel, matrices
+from pyomo_models.adaptive.linear import LinearModel, matrices, state_scale
 from pyomo_models.adaptive.record import MAX_SAMPLES
 from pyomo_models.adaptive.sampled import Sampled
 from pyomo_models.arrays import Floats
@@ -39,7 +40,11 @@ class IntegralObserver:
         self.samples = int(steps + 0.5) + 1
         held = checks.known("held input", held, names)
         self._width = len(names)
-        self._system = Sampled(A, B, C, sample_time, [name in held for name in names])
+        if isinstance(model, LinearModel):
+            scale = state_scale(model, window)
+        else:
+            scale = matrix_balance(A, permute=False, separate=True)[1][0]
+        self._system = Sampled(A, B, C, sample_time, [name in held for name in names], scale)
         with np.errstate(all="ignore"):
             free = self._system.free_outputs(self.samples)
             self._across = np.linalg.matrix_power(self._system.transition, self.samples - 1)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance, schur
+from scipy.linalg import expm, schur
 from scipy.signal import lfilter
 
 from pyomo_models.arrays import Floats
@@ -13,13 +13,14 @@ from pyomo_models.errors import ModelError
 class Sampled:
     """dx/dt = Ax + Bu and y = Cx, with each input held or linear between samples.
 
-    States are in balanced units, because a slow plant's differ by many orders of magnitude.
-    Multiply by `scale` for the system's own.
+    States are in units of `scale`, because a slow plant's differ by many orders of magnitude.
     """
 
-    def __init__(self, A: Floats, B: Floats, C: Floats, step: float, held: Sequence[bool]) -> None:
+    def __init__(
+        self, A: Floats, B: Floats, C: Floats, step: float, held: Sequence[bool], scale: Floats
+    ) -> None:
         order, count = B.shape
-        balanced, (self.scale, _) = matrix_balance(A, permute=False, separate=True)
+        self.scale, balanced = scale, A * scale / scale[:, None]
         self.C = C.ravel() * self.scale
         inputs = B / self.scale[:, None] * step
         sizes = np.abs(inputs).max(axis=0) + np.finfo(float).tiny

@@ -138,6 +138,7 @@ class TestIdentifyCommand:
             ("--input gaz", "Did you mean 'Gas'"),
             ("--input gas --window 5000", "too short for a window of 5000"),
             ("--input gas --at gas=high", "must be a finite number"),
+            ("--input gas --read unit=min", "Did you mean 'time_unit'"),
             ("--input gas --order 9", "order must be"),
             ("--input gas --save run.csv", "different files"),
             ("--input gas --plot fit.pdf", "is a PNG"),

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pyomo.dae import ContinuousSet
 from scipy.integrate import simpson
@@ -135,6 +135,7 @@ class TestObservers:
         st.booleans(),
         st.integers(0, 99),
     )
+    @example([0.0, 0.5, 1, 1, 3], 1e-3, True, 0)
     def test_a_sliding_window_is_exact_at_any_time_scale(self, rates, unit, held, seed):
         random, order = np.random.default_rng(seed), len(rates)
         powers = unit ** (np.arange(order) - float(order))
