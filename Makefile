@@ -16,7 +16,8 @@ lint: $(VENV)/.developing
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.developing
+benchmark: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m tests.benchmarks
 
 $(VENV)/.installed: setup.cfg

@@ -25,12 +25,12 @@ class Settings:
     feed_temperature: float = 303.15
     T_max: float = 320.0
     duty_max: float = 100e3  # W
-    ester_max: float = 0.6  # mol/m³ in the product
+    ester_max: float = 0.75  # mol/m³ in the product
     start_up: float = 100.0  # s, after which that limit holds
     fixed_volume: bool = False
 
 
-def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
+def flowsheet(settings: Settings) -> Any:
     # IDAES takes seconds to import, and listing the case studies should not.
     from idaes.core import FlowsheetBlock
     from idaes.models.properties.examples import saponification_reactions, saponification_thermo
@@ -63,10 +63,16 @@ def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
         tank.drain = pyo.Constraint(
             fs.time, rule=lambda b, t: b.outlet.flow_vol[t] == b.volume[t] / residence_time
         )
+    return model
+
+
+def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
+    model = flowsheet(settings)
+    fs = model.fs
     duties = [tank.heat_duty for tank in fs.tank.values()]
     discretize(model, settings.nfe, inputs=duties)
     pyo.TransformationFactory("network.expand_arcs").apply_to(model)
-    _specify(fs, settings)
+    specify(fs, settings)
     model.heat = pyo.Objective(
         expr=sum((each / settings.duty_max) ** 2 for duty in duties for each in duty.values())
         / len(fs.time)
@@ -74,7 +80,7 @@ def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
     return model, {}
 
 
-def _specify(fs: Any, settings: Settings) -> None:
+def specify(fs: Any, settings: Settings) -> None:
     """The tanks start full of old product. Their heaters are the inputs."""
     first, last, volume = (
         fs.tank[1],
@@ -144,7 +150,7 @@ CASE_STUDY = CaseStudy(
         Scenario(
             "infeasible",
             "The heaters are too small to reach that purity in time.",
-            Settings(duty_max=30e3),
+            Settings(duty_max=20e3),
             run,
             build,
         ),

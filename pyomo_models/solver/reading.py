@@ -41,17 +41,18 @@ def require_concrete(model: Any) -> None:
 def require_solvable(model: Any) -> None:
     """Refuse active components that a nonlinear solver would silently ignore."""
     require_concrete(model)
-    for derivative in model.component_objects(
-        DerivativeVar, active=True
-    ):  # discretising files it under Var
-        axis = next(
-            each
-            for each in derivative.get_continuousset_list()
-            if "scheme" not in each.get_discretization_info()
-        )
+    # Discretising files a derivative under Var.
+    for derivative in model.component_objects(DerivativeVar, active=True):
+        for axis in derivative.get_continuousset_list():
+            if "scheme" not in axis.get_discretization_info():
+                raise ModelError(
+                    f"The set '{axis.name}' is not discretised, so nothing defines "
+                    f"'{derivative.name}'. Call pyomo_models.discretize(model) or a pyomo.dae "
+                    "transformation first."
+                )
         raise ModelError(
-            f"The set '{axis.name}' is not discretised, so nothing defines '{derivative.name}'. "
-            "Call pyomo_models.discretize(model) or a pyomo.dae transformation first."
+            f"'{derivative.name}' was declared after discretising, so nothing defines it. "
+            "Declare it before."
         )
     for ctype in model.collect_ctypes(active=True, descend_into=True):
         if ctype.__name__ in ("Disjunct", "Disjunction", "SOSConstraint", "LogicalConstraint"):

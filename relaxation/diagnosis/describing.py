@@ -158,11 +158,12 @@ class Describer:
 
     def window(self, limit: Limit, excess: Floats, marked: Flags) -> dict[str, Any]:
         """The fields of a `LimitWindow` that spans the marked members."""
-        bounds = self._limits.bounds[limit.rows]
+        bounds = self._stated(limit)
         worst = np.argmax(np.where(marked, excess, -np.inf))
         owner = self._relations.owners[limit.rows[worst]]
         doc, unit = doc_and_unit(owner)
-        variable = self._limits.variable_of(limit)
+        is_bare = np.array_equal(bounds, self._limits.bounds[limit.rows])
+        variable = self._limits.variable_of(limit) if is_bare else None
         if hasattr(owner, "body"):
             other = (
                 doc_and_unit(variable)
@@ -184,6 +185,15 @@ class Describer:
             "unit": unit,
             "validity": limit.source is Source.BOUND and _is_validity_range(owner, limit.sign),
         }
+
+    def _stated(self, limit: Limit) -> Floats:
+        """The numbers that the user wrote. Against zero, the data in the row say more."""
+        owners = [self._relations.owners[row] for row in limit.rows]
+        if hasattr(owners[0], "body"):
+            written = np.array([each.ub if limit.sign > 0 else each.lb for each in owners], float)
+            if written.any() and np.isfinite(written).all():
+                return written
+        return self._limits.bounds[limit.rows]
 
     def _quantities(self, limit: Limit) -> str:
         system = self._system
@@ -246,7 +256,7 @@ class Describer:
         points, excess = self._relations.points[limit.rows], self._excess(limit, plan)
         order = np.lexsort((-excess, points))
         worst = order[np.unique(points[order], return_index=True)[1]]
-        bounds = self._limits.bounds[limit.rows][worst]
+        bounds = self._stated(limit)[worst]
         simulated = check.members[limit.rows][worst] if check.members.size else None
         places, field = self._field(limit, excess)
         return Trace(

@@ -17,7 +17,7 @@ def solve():
 
 
 def diagnose_infeasible():
-    model, _ = build(Settings(nfe=ELEMENTS, duty_max=30e3))
+    model, _ = build(Settings(nfe=ELEMENTS, duty_max=20e3))
     seconds, result = timed(lambda: diagnose(model))
     assert [each.minimal for each in result.conflicts] == [True]
     assert [each.verified for each in result.repairs] == [True] * 3

@@ -26,11 +26,11 @@ def test_feasible():
         "feasible",
         True,
     )
-    assert outcome.metrics["final_ester"] == pytest.approx(0.6, abs=1e-5)
+    assert outcome.metrics["final_ester"] == pytest.approx(0.75, abs=1e-5)
 
 
 def test_infeasible_with_a_hard_limit_named_as_the_user_wrote_it():
-    model, _ = build(Settings(duty_max=30e3, nfe=10))
+    model, _ = build(Settings(duty_max=20e3, nfe=10))
     result = diagnose(model, hard=["fs.tank[1].heat_duty", "fs.tank[1].outlet.temperature[*]"])
     heaters = [(f"fs.tank[{k}].control_volume.heat[*]", "upper") for k in (1, 2)]
     assert conflicts_of(result) == [{ESTER, *heaters}]
@@ -75,16 +75,17 @@ def test_a_property_packages_own_bound_is_marked():
 
 
 def test_a_pid_controller_that_asks_for_more_than_the_heater_has():
-    model, _ = build(Settings(tanks=1, nfe=10, ester_max=100, duty_max=30e3))
+    settings = Settings(tanks=1, ester_max=100, duty_max=30e3)
+    model = idaes_flowsheet.flowsheet(settings)
     fs, tank = model.fs, model.fs.tank[1]
-    model.heat.deactivate()
-    model.held_inputs.deactivate()
     fs.pid = PIDController(
         process_var=tank.outlet.temperature,
         manipulated_var=tank.heat_duty,
         controller_type=ControllerType.PI,
         calculate_initial_integral=False,
     )
+    pyomo_models.discretize(model, 10)
+    idaes_flowsheet.specify(fs, settings)
     for variable, number in ((fs.pid.gain_p, 4e3), (fs.pid.setpoint, 313.15), (fs.pid.mv_ref, 0)):
         variable.fix(number)
     fs.pid.gain_i.fix(10)

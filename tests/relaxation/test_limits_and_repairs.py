@@ -340,3 +340,12 @@ def test_the_trade_off_of_a_linear_model_is_a_line():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ModelError, match=message):
         diagnose(models.tank(), **options)
+
+
+def test_a_limit_is_quoted_as_written_although_its_row_holds_data():
+    m = pyo.ConcreteModel()
+    m.inlet = pyo.Param(initialize=1160, mutable=True)
+    m.gas = pyo.Var(bounds=(0, 6))
+    m.hot = pyo.Constraint(expr=m.inlet + 2 * m.gas >= 1175)
+    changes = {each.changes[0].name: each.changes[0] for each in diagnose(m).repairs}
+    assert (changes["hot"].value, changes["hot"].amount) == pytest.approx((1175, 3))

@@ -312,3 +312,10 @@ def test_a_second_derivative_under_collocation_is_a_fault():
     result = diagnose(m)
     assert result.verdict == "faulty_model"
     assert "two first-order equations" in finding_of(result, "under_specified").remedy
+
+
+def test_a_derivative_declared_after_discretising_is_named():
+    m = models.tank()
+    m.dq = dae.DerivativeVar(m.q)
+    with pytest.raises(ModelError, match="'dq' was declared after discretising"):
+        diagnose(m)
