@@ -82,7 +82,8 @@ def identify(
         raise ModelError(f"The plot is a PNG, so '{plot}' is misnamed. End it in .png.")
     for path in targets:
         require_writable(path)
-    options = _reading(read_measurements, reading) | {"columns": [*inputs, output]}
+    options = _reading(read_measurements, reading)
+    options["columns"] = [*inputs, output]
     with console.progress("Identifying"):
         with warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always", UserWarning)

@@ -94,7 +94,8 @@ def require_excitation(
         if _is_level(record.signals[name], centre[name]):
             raise ModelError(
                 f"The input '{name}' is constant, so its effect cannot be told. Leave it out, or "
-                "if it was stepped as the record began, give the operating point before that."
+                "if it was stepped as the record began, give the operating point before that "
+                f"(on the command line, --at '{name}=VALUE')."
             )
     moves = record.deviations(inputs, centre)
     moves /= np.abs(moves).max(axis=0)

@@ -16,6 +16,7 @@ LIMITS = {"gas3": (0.6, 6, 1.5), "gas4": (0.6, 6, 1.5), "damper3": (5, 75, 15)}
 
 @cache
 def run(name, **changes):
+    """Every run is checked against the actuators' limits."""
     scenario = find_scenario(CASE_STUDY, name)
     outcome = scenario.run(changed(scenario.settings, changes))
     for table in outcome.tables.values():
@@ -41,7 +42,9 @@ def test_mpc_beats_pi(name, pi):
 
 
 def test_the_published_move_keeps_the_limits():
-    assert errors(run("cooling", move="published")) != errors(run("cooling"))
+    published = run("cooling", move="published", duration=4000).tables["trajectories"]
+    averaged = run("cooling").tables["trajectories"].loc[:4000]
+    assert published.gas4.diff().abs().sum() > averaged.gas4.diff().abs().sum()
 
 
 def test_models_are_replaced_on_the_pde():

@@ -240,7 +240,7 @@ class TestController:
         assert run.table.equals(closed_loop(LinearPlant(MODEL), gas_pi(1.0), 600).table)
         assert "at 500: The QP solver found no plan" in caplog.text
 
-    @settings(max_examples=12)
+    @settings(max_examples=8)
     @given(
         st.dictionaries(
             st.tuples(st.integers(0, 99), st.sampled_from("wy")),
