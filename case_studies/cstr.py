@@ -92,7 +92,7 @@ def build(settings: Settings) -> Any:
     common.set_limits(reactor.x3, 0, 10)
     common.set_limits(reactor.qc, 0, settings.qc_max)
     if target.x3 < start.x3:
-        _start_from_full_cooling(model, settings.qc_max)
+        start_from_full_cooling(model, settings.qc_max)
     common.solve(model)
     reactor.x2.setub(settings.x2_max)
     if settings.final_x3_max is not None:
@@ -100,7 +100,7 @@ def build(settings: Settings) -> Any:
     return model
 
 
-def _start_from_full_cooling(model: Any, coolant: float) -> None:
+def start_from_full_cooling(model: Any, coolant: float) -> None:
     simulated = simulate(model, {model.reactor.qc: coolant})
     for variable in model.component_objects(pyo.Var):
         variable.set_values(simulated[f"{variable.name}[*]"].to_dict(), skip_validation=True)

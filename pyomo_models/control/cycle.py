@@ -22,7 +22,6 @@ _OPTIONS: Mapping[str, Any] = {
     "acceptable_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-8,
 }
-_WARM: Mapping[str, Any] = {**WARM_START, "mu_init": 1e-7, "max_iter": 25}
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class CycleProblem:
             (np.arange(len(rows)) < len(horizon.physics)) & (not horizon.shrinks),
             budget.is_spent if budget.seconds < math.inf else None,
         )
-        for hints in (_WARM, {}):  # now, rather than against some cycle's deadline
+        for hints in (WARM_START, {}):  # now, rather than against some cycle's deadline
             self._ipopt.prepare(self._options(hints))
         self._later_rows = np.concatenate(
             [
@@ -144,7 +143,7 @@ class CycleProblem:
                 row_multipliers=earlier.row_multipliers * np.isfinite(instance.row_upper),
                 bound_multipliers=earlier.bound_multipliers,
             )
-            solution = self._ipopt.solve(warm, self._options(_WARM))
+            solution = self._ipopt.solve(warm, self._options(WARM_START))
             if solution.status in (Status.SOLVED, Status.TIME_LIMIT):
                 return solution
         return self._ipopt.solve(instance, self._options({}))

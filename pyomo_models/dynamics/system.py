@@ -181,7 +181,7 @@ class System:
     def _translate(self) -> tuple[Rows, list[Any], Indices, Flags, Indices]:
         builder = RowBuilder(self.columns)
         owners, signs, is_equation, subjects = [], [], [], []
-        for constraint, lower, body, upper in reading.active_constraints(self.model):
+        for constraint, lower, body, minus, upper in reading.active_constraints(self.model):
             equal = lower is not None and (lower is upper or constraint.equality)
             for sign, bound in ((UPPER, upper),) if equal else ((LOWER, lower), (UPPER, upper)):
                 if bound is None or (
@@ -191,7 +191,7 @@ class System:
                 # A ceiling on an absolute value is two smooth ones.
                 is_split = isinstance(body, AbsExpression) and sign == UPPER and not equal
                 for part in (body.args[0], -body.args[0]) if is_split else (body,):
-                    builder.add(constraint, part, bound, sign)
+                    builder.add(constraint, part, bound if minus is None else minus, sign)
                     owners.append(constraint)
                     signs.append(sign)
                     is_equation.append(equal)
@@ -210,10 +210,10 @@ class System:
         builder = RowBuilder(self.columns)
         owners, signs = [], []
         for variable in [symbol for symbol in self.symbols if symbol.is_variable_type()]:
-            if variable._lb.__class__ in _NUMBERS and variable._ub.__class__ in _NUMBERS:
+            if variable._lb.__class__ in reading.PLAIN and variable._ub.__class__ in reading.PLAIN:
                 continue
             for sign, bound in ((LOWER, variable.lower), (UPPER, variable.upper)):
-                if bound.__class__ not in _NUMBERS:
+                if bound.__class__ not in reading.PLAIN:
                     builder.add(variable, variable, bound, sign)
                     owners.append(variable)
                     signs.append(sign)
@@ -253,7 +253,6 @@ class System:
         )
 
 
-_NUMBERS = (type(None), int, float)
 _NO_BOUND = 1e19  # IPOPT's own threshold
 
 

@@ -42,8 +42,8 @@ class CompiledProblem:
         with deep_recursion():
             goal = 0.0 if self._objective is None else self._objective
             builder.add(self._objective, goal, sign=self._sense)
-            for constraint, lower, body, upper in reading.active_constraints(model):
-                builder.add(constraint, body)
+            for constraint, lower, body, minus, upper in reading.active_constraints(model):
+                builder.add(constraint, body, minus)
                 self._constraints.append(constraint)
                 self._row_bounds.append((lower, upper))
         rows = builder.finish()
@@ -58,6 +58,14 @@ class CompiledProblem:
         self._cost = rows.take(np.array([0]), self._cost_factor)
         self._rows = rows.take(np.arange(1, len(rows)))
         self._used = rows.used_columns()
+        self._limits = np.array([_numbers(*each) for each in self._row_bounds], float).reshape(
+            -1, 2
+        )
+        self._moving_limits = [
+            row
+            for row, (lower, upper) in enumerate(self._row_bounds)
+            if not (lower.__class__ in reading.PLAIN and upper.__class__ in reading.PLAIN)
+        ]
         self._ipopt: tuple[Flags, Ipopt] | None = None
         self._last: Solution | None = None
 
@@ -72,7 +80,7 @@ class CompiledProblem:
     ) -> SolverResults:
         """Solve from the model's current values.
 
-        With `warm_start`, the multipliers of the last successful solve are used as well.
+        With `warm_start`, the multipliers of the last successful solve are tried first.
         `options` are IPOPT's own, and `time_limit` is in seconds of wall time.
         """
         started = time.perf_counter()
@@ -83,19 +91,21 @@ class CompiledProblem:
         settings = dict(options or {})
         if time_limit is not None:
             settings["max_wall_time"] = float(time_limit)
+        solution = None
         if warm_start and self._last is not None:
-            settings = {**WARM_START, **settings}
-            instance = replace(
+            warm = replace(
                 instance,
                 row_multipliers=self._last.row_multipliers,
                 bound_multipliers=self._last.bound_multipliers,
             )
+            solution = self._solve(free, warm, {**WARM_START, **settings}, tee)
         elif str(settings.get("warm_start_init_point")).lower() in ("yes", "true"):
             known = results.warm_start_multipliers(
                 self._model, self._symbols, self._constraints, self._sense
             )
             instance = replace(instance, row_multipliers=known[0], bound_multipliers=known[1])
-        solution = self._solve(free, instance, settings, tee)
+        if solution is None or solution.status not in (Status.SOLVED, Status.TIME_LIMIT):
+            solution = self._solve(free, instance, settings, tee)
         self._last = solution if solution.status is Status.SOLVED else None
         answer = results.Answer(
             solution, self._symbols, free, self._constraints, self._objective, self._sense
@@ -108,13 +118,9 @@ class CompiledProblem:
         return report
 
     def _instance(self, state: reading.SymbolState) -> Instance:
-        limits = np.array(
-            [
-                (_number(lower, -math.inf), _number(upper, math.inf))
-                for lower, upper in self._row_bounds
-            ],
-            dtype=float,
-        ).reshape(-1, 2)
+        limits = self._limits.copy()
+        for row in self._moving_limits:
+            limits[row] = np.array(_numbers(*self._row_bounds[row]), dtype=float)
         for row in np.flatnonzero(np.isnan(limits).any(axis=1)):
             raise ModelError(f"A bound of '{self._constraints[row].name}' is NaN. Give a number.")
         point = np.where(np.isfinite(state.values), state.values, 0.0)
@@ -176,6 +182,10 @@ def require_finite_numbers(rows: Rows, owners: list[Any]) -> None:
             f"'{owners[row].name}' holds a number that is NaN or infinite. "
             "Check the parameters and data from which it is built."
         )
+
+
+def _numbers(lower: Any, upper: Any) -> tuple[float | None, float | None]:
+    return _number(lower, -math.inf), _number(upper, math.inf)
 
 
 def _number(bound: Any, absent: float) -> float | None:

@@ -21,12 +21,13 @@ logger = logging.getLogger(__name__)
 # IPOPT throws a good start away unless the barrier and the push off the bounds are small.
 WARM_START: Mapping[str, Any] = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-6,
-    "warm_start_bound_push": 1e-8,
-    "warm_start_bound_frac": 1e-8,
-    "warm_start_slack_bound_push": 1e-8,
-    "warm_start_slack_bound_frac": 1e-8,
-    "warm_start_mult_bound_push": 1e-8,
+    "mu_init": 1e-9,
+    "max_iter": 25,  # so small a barrier copes with a small change only
+    "warm_start_bound_push": 1e-12,
+    "warm_start_bound_frac": 1e-12,
+    "warm_start_slack_bound_push": 1e-12,
+    "warm_start_slack_bound_frac": 1e-12,
+    "warm_start_mult_bound_push": 1e-12,
 }
 # MUMPS's own scaling misjudges the inertia of a scaled problem, and IPOPT then crawls. QAMD
 # orders the dense column of a constant shift well.

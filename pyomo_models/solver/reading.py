@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Block, Constraint, Objective, Reals, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
 from pyomo_models.arrays import Flags, Floats
@@ -67,6 +70,7 @@ def require_solvable(model: Any) -> None:
             raise ModelError(f"'{member.name}' is an active {ctype.__name__}. {remedy}")
 
 
+PLAIN = frozenset({type(None), int, float})
 _SOLVABLE = (Block, Constraint, Objective, Suffix)
 
 
@@ -81,13 +85,27 @@ def active_objective(model: Any) -> Any | None:
     return objectives[0] if objectives else None
 
 
-def active_constraints(model: Any) -> Iterator[tuple[Any, Any, Any, Any]]:
-    """Each active constraint with its lower bound, body and upper bound, unevaluated."""
+def active_constraints(model: Any) -> Iterator[tuple[Any, Any, Any, Any, Any]]:
+    """Each active constraint as `lower <= body - minus <= upper`, unevaluated.
+
+    `minus` is None unless it spares building the difference of an equation's two sides.
+    """
     for constraint in model.component_data_objects(Constraint, active=True):
+        relation = constraint.expr
+        if relation.__class__ is EqualityExpression:
+            left, right = relation.args
+            if _can_vary(left) and _can_vary(right):
+                yield constraint, 0.0, left, right, 0.0
+                continue
         try:
-            yield constraint, *constraint.to_bounded_expression()
+            lower, body, upper = constraint.to_bounded_expression()
         except ValueError as error:
             raise ModelError(f"{error} Split it into two inequalities.") from None
+        yield constraint, lower, body, None, upper
+
+
+def _can_vary(side: Any) -> bool:
+    return side.__class__ not in native_types and side.is_potentially_variable()
 
 
 def read_symbols(symbols: Sequence[Any]) -> SymbolState:
@@ -97,6 +115,15 @@ def read_symbols(symbols: Sequence[Any]) -> SymbolState:
 
 
 def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
+    if symbol.__class__ is VarData and symbol._domain is Reals:  # most are, and `bounds` is slow
+        lower, upper = symbol._lb, symbol._ub
+        if lower.__class__ in PLAIN and upper.__class__ in PLAIN:
+            return (
+                symbol._value,
+                -math.inf if lower is None else lower,
+                math.inf if upper is None else upper,
+                not symbol._fixed,
+            )
     if not symbol.is_variable_type():
         number = symbol(exception=False)
         if isinstance(number, str):

@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import expr as nodes
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.base.param import ParamData
@@ -148,8 +149,7 @@ class RowBuilder:
             self._linear_columns.append(self._columns.index(node))
             self._coefficients.append(weight)
         elif kind == "sum":
-            for term in node.args:
-                self._split(term, weight)
+            self._split_sum(node.args, weight)
         elif kind == "product":
             left, right = node.args
             if (factor := _constant(left)) is not None:
@@ -171,6 +171,20 @@ class RowBuilder:
             self._coefficients.append(weight)
         else:
             self._add_term(node, weight)
+
+    def _split_sum(self, terms: Any, weight: float) -> None:
+        """Most of a discretised model is numbers times variables, so these skip the recursion."""
+        known, columns, coefficients = self._columns.by_id, self._linear_columns, self._coefficients
+        for term in terms:
+            factor, symbol = (
+                term.args if term.__class__ is nodes.MonomialTermExpression else (1, term)
+            )
+            if symbol.__class__ is VarData and factor.__class__ in (float, int) and factor:
+                column = known.get(id(symbol))
+                columns.append(self._columns.index(symbol) if column is None else column)
+                coefficients.append(weight * factor)
+            else:
+                self._split(term, weight)
 
     def _scale(self, node: Any, weight: float) -> None:
         if weight != 0:
@@ -293,6 +307,7 @@ def deep_recursion() -> Iterator[None]:
     usual = sys.getrecursionlimit()
     sys.setrecursionlimit(usual + 2 * MAX_NESTING)
     try:
-        yield
+        with PauseGC():  # or it scans the whole model again and again
+            yield
     finally:
         sys.setrecursionlimit(usual)

@@ -3,7 +3,10 @@
 import importlib
 import sys
 
-NAMES = ("solving", "diagnosing", "sweeping")
+NAMES = (
+    *("solving", "diagnosing", "growing", "flowsheets", "sweeping"),
+    *("controlling", "adjoints", "fitting", "laguerre"),
+)
 
 if __name__ == "__main__":
     outcomes = []

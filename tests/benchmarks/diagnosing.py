@@ -1,4 +1,11 @@
-"""How the work of a diagnosis grows with the mesh and with the number of limits in conflict."""
+"""A diagnosis against Pyomo's own explainer, and how it grows with the mesh and the conflicts."""
+
+import logging
+import statistics
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.iis import compute_infeasibility_explanation
 
 from relaxation import diagnose
 from tests.benchmarks.measuring import in_fresh_process, report, timed
@@ -13,7 +20,24 @@ def diagnose_reactor(nfe):
     return seconds, result.solves
 
 
+def explain_with_pyomo():
+    solver = pyo.SolverFactory("pounce")
+    solver.options["max_cpu_time"] = 10
+    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+        quiet = logging.getLogger("pyomo.explanation")
+        return timed(
+            lambda: compute_infeasibility_explanation(reactor(10, 0.1), solver, logger=quiet)
+        )[0]
+
+
 def run():
+    ours, theirs = (
+        statistics.median(diagnose_reactor(10)[0] for _ in range(5)),
+        explain_with_pyomo(),
+    )
+    yield report(
+        f"10 elements: {ours:.2f} s against Pyomo's {theirs:.0f} s", theirs / ours, at_least=100
+    )
     counts = []
     for nfe in (10, 50, 200, 500):
         (seconds, solves), memory = in_fresh_process(diagnose_reactor, nfe)
@@ -23,7 +47,8 @@ def run():
     yield report("500 elements: time [s]", seconds)
     yield report(
         "500 elements: time in plain solves",
-        seconds / min(solve("ipopt_embedded")[0] for _ in range(3)),
+        seconds / statistics.median(solve("ipopt_embedded")[0] for _ in range(3)),
+        at_most=25,
     )
     yield report("500 elements: peak memory [MB]", memory, at_most=1000)
     for tanks in (1, 2, 3):

@@ -1,26 +1,119 @@
-"""A 500-element batch reactor, translation included, against pyomo-pounce."""
+"""Plain solves, translation included, against pyomo-pounce; and a warm re-solve."""
 
 import statistics
+from unittest import mock
 
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
+from pyomo import dae
 
+import pyomo_models
+from case_studies import cstr, idaes_flowsheet
+from case_studies.district_heating import models as heating
+from pyomo_models.solver.ipopt import Ipopt
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 from tests.models import reactor
 
 
-def solve(solver, nfe=500):
-    model = reactor(nfe)
+def continuous_reactor():
+    model = cstr.build(cstr.Settings())
+    cstr.start_from_full_cooling(model, cstr.Settings().qc_max)
+    return model
+
+
+def exchanger():
+    settings = heating.Settings(steps=60)
+    model = heating.over_horizon(settings, heating.resting_point(settings, "pi"))
+    unit = model.unit
+    pyomo_models.discretize(model, settings.steps, inputs=[unit.mp, unit.ms])
+    heating.add_limits(unit, settings)
+    unit.Tr.setub(None)
+    errors = ((unit.Tr[t] - 42) ** 2 + (unit.Ts[t] - 70) ** 2 for t in model.time)
+    model.cost = pyo.Objective(expr=sum(errors))
+    return model
+
+
+def rod():
+    """A radiating rod whose far end should be kept at 1 by heating the near end."""
+    m = pyo.ConcreteModel()
+    m.t, m.x = dae.ContinuousSet(bounds=(0, 2)), dae.ContinuousSet(bounds=(0, 1))
+    m.T, m.heater = pyo.Var(m.t, m.x, initialize=0), pyo.Var(m.t, bounds=(0, 2), initialize=1)
+    m.dt, m.dxx = dae.DerivativeVar(m.T, wrt=m.t), dae.DerivativeVar(m.T, wrt=(m.x, m.x))
+
+    def law(m, t, x):
+        if t == 0 or x == 0:
+            return m.T[t, x] == (m.heater[t] if t else 0)
+        if x == 1:
+            return m.T[t, x] == m.T[t, m.x.prev(x)]
+        return m.dt[t, x] == m.dxx[t, x] - 0.2 * m.T[t, x] ** 4
+
+    pyomo_models.discretize(m, 30, scheme="central", wrt=m.x)
+    pyomo_models.discretize(m, 40, inputs=[m.heater])
+    m.law = pyo.Constraint(m.t, m.x, rule=law)
+    m.cost = pyo.Objective(expr=sum((m.T[t, 1] - 1) ** 2 + 1e-2 * m.heater[t] ** 2 for t in m.t))
+    return m
+
+
+MODELS = {
+    "batch reactor": lambda: reactor(500),
+    "CSTR": continuous_reactor,
+    "exchanger": exchanger,
+    "PDE": rod,
+    "flowsheet": lambda: idaes_flowsheet.build(idaes_flowsheet.Settings())[0],
+}
+
+
+def solve(solver, name="batch reactor"):
+    model = MODELS[name]()
     seconds, results = timed(lambda: pyo.SolverFactory(solver).solve(model))
     pyo.assert_optimal_termination(results)
-    return seconds, pyo.value(model.product)
+    return seconds, pyo.value(next(model.component_data_objects(pyo.Objective)))
+
+
+def share_outside_ipopt():
+    """IPOPT's own time is that of the compiled call, which includes evaluating the model."""
+    inside, make = [], Ipopt._solver
+
+    def watched(self, options):
+        solver = make(self, options)
+
+        def call(**arguments):
+            seconds, result = timed(lambda: solver(**arguments))
+            inside.append(seconds)
+            return result
+
+        return mock.Mock(side_effect=call, stats=solver.stats)
+
+    with mock.patch.object(Ipopt, "_solver", watched):
+        total = solve("ipopt_embedded")[0]
+    return 1 - sum(inside) / total
+
+
+def warm_over_cold():
+    model = reactor(500)
+    building, compiled = timed(lambda: pyomo_models.CompiledProblem(model))
+    cold, warm = building + timed(compiled.solve)[0], []
+    for start in (780.5, 781.0, 780.5, 780.0, 779.5):
+        model.reactor.T[0].fix(start)
+        seconds, results = timed(compiled.solve)
+        pyo.assert_optimal_termination(results)
+        warm.append(seconds)
+    return statistics.median(warm) / cold
 
 
 def run():
-    rounds = [(solve("ipopt_embedded"), solve("pounce")) for _ in range(5)]
-    assert all(abs(ours[1] - theirs[1]) < 1e-7 for ours, theirs in rounds)
-    ours, theirs = (statistics.median(pair[side][0] for pair in rounds) for side in (0, 1))
-    yield report("ipopt_embedded, median of 5 [s]", ours)
-    yield report("pyomo-pounce, median of 5 [s]", theirs)
-    yield report("ratio", ours / theirs, at_most=1)
-    yield report("peak memory [MB]", in_fresh_process(solve, "ipopt_embedded")[1], at_most=500)
+    ratios = []
+    for name in MODELS:
+        rounds = [(solve("ipopt_embedded", name), solve("pounce", name)) for _ in range(3)]
+        gap = max(abs(ours[1] / theirs[1] - 1) for ours, theirs in rounds)
+        ours, theirs = (statistics.median(pair[side][0] for pair in rounds) for side in (0, 1))
+        ratios.append(ours / theirs)
+        yield report(f"{name}: objectives differ by", gap, at_most=1e-5)
+        target = {"at_most": 0.6} if name == "batch reactor" else {}
+        yield report(f"{name}: {ours:.2f} s against {theirs:.2f} s", ratios[-1], **target)
+    yield report("geometric mean", statistics.geometric_mean(ratios), at_most=0.6)
+    outside = statistics.median(share_outside_ipopt() for _ in range(3))
+    yield report("batch reactor: share of time outside IPOPT", outside, at_most=0.25)
+    yield report("batch reactor: warm re-solve over cold solve", warm_over_cold(), at_most=0.3)
+    memory = in_fresh_process(solve, "ipopt_embedded")[1]
+    yield report("batch reactor: peak memory [MB]", memory, at_most=500)
