@@ -9,7 +9,7 @@ from pyomo.dae import ContinuousSet
 
 from case_studies import Outcome
 from pyomo_models import ModelError, discretize
-from pyomo_models.processes._forehearth import ForehearthParameters, forehearth
+from pyomo_models.processes import ForehearthParameters, forehearth
 from relaxation import diagnose
 
 Built = tuple[Any, dict[str, Any]]

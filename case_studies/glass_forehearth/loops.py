@@ -14,7 +14,7 @@ from pyomo_models import ModelError
 from pyomo_models.adaptive import Adaptation, LaguerreTuning
 from pyomo_models.control import closed_loop
 from pyomo_models.control.loop import ClosedLoop
-from pyomo_models.processes._forehearth_plant import ForehearthPlant
+from pyomo_models.processes import ForehearthPlant
 
 MAX_DURATION = 100_000
 _SETTLED = 900.0  # seconds at the end: one period of the inlet

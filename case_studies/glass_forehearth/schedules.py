@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.processes._forehearth import ForehearthParameters
+from pyomo_models.processes import ForehearthParameters
 
 Signal = Callable[[float], float]
 MPC_START = 2000.0  # PI drives until then, and the errors count from then

@@ -11,6 +11,8 @@ from pyomo_models.processes._coupled_tanks import (
     coupled_tanks_process,
 )
 from pyomo_models.processes._cstr import CstrParameters, cstr
+from pyomo_models.processes._forehearth import ForehearthParameters, ForehearthZone, forehearth
+from pyomo_models.processes._forehearth_plant import ForehearthPlant
 from pyomo_models.processes._semi_batch_reactor import (
     SemiBatchReactorParameters,
     semi_batch_reactor,
@@ -22,6 +24,9 @@ __all__ = [
     "BatchReactorParameters",
     "CoupledTanksParameters",
     "CstrParameters",
+    "ForehearthParameters",
+    "ForehearthPlant",
+    "ForehearthZone",
     "SemiBatchReactorParameters",
     "SubstationParameters",
     "ThermalCellParameters",
@@ -29,6 +34,7 @@ __all__ = [
     "coupled_tanks",
     "coupled_tanks_process",
     "cstr",
+    "forehearth",
     "plate_exchanger",
     "semi_batch_reactor",
     "substation",

@@ -9,8 +9,7 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_models.adaptive import Adaptation, LaguerreController, LinearModel
 from pyomo_models.control import PID, RecedingHorizon, SimulatedPlant, closed_loop
-from pyomo_models.processes._forehearth import ForehearthParameters, forehearth
-from pyomo_models.processes._forehearth_plant import ForehearthPlant
+from pyomo_models.processes import ForehearthParameters, ForehearthPlant, forehearth
 from tests.benchmarks.measuring import in_fresh_process, report
 from tests.forehearth import P4
 

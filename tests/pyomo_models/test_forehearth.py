@@ -10,8 +10,7 @@ from scipy.optimize import brentq
 
 from pyomo_models import ModelError, simulate
 from pyomo_models.adaptive import Adaptation, Candidate, identify
-from pyomo_models.processes._forehearth import ForehearthParameters, forehearth
-from pyomo_models.processes._forehearth_plant import ForehearthPlant
+from pyomo_models.processes import ForehearthParameters, ForehearthPlant, forehearth
 from tests.forehearth import coefficients, sines, steps
 
 LINE = ForehearthParameters()
