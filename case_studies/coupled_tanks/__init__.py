@@ -156,7 +156,7 @@ CASE_STUDY = CaseStudy(
         Scenario(
             "overflow",
             "The quadratic problem, with an upper tank that overflows at 2.5 m.",
-            Quadratic(x1_max=2.5),
+            Quadratic(x1_max=2.5, elements=1),
             optimise,
             build,
             note=_OURS,
@@ -164,7 +164,7 @@ CASE_STUDY = CaseStudy(
         Scenario(
             "weak_pump",
             "The quadratic problem, with a pump that gives only 2.4 m³/s.",
-            Quadratic(u1_max=2.4),
+            Quadratic(u1_max=2.4, elements=1),
             optimise,
             build,
             note=_OURS,

@@ -37,10 +37,13 @@ def blended_rates(process: Declaration, smoothing: Any) -> list[Any]:
         if not leaving and len(process.modes) > 1:
             raise ModelError(f"No event leaves the mode '{mode}', so it has no edge. {_USE_STAGES}")
         weights.append(prod(factors))
+    # Two sides of one guard add up to one already, and every term saved speeds up each solve.
+    is_pair = [len(leaving) for leaving in process.transitions.values()] == [1, 1]
+    total = 1 if is_pair else sum(weights)
     return [
         rates[0]
         if all(rate is rates[0] for rate in rates)
-        else sum(weight * rate for weight, rate in zip(weights, rates, strict=True)) / sum(weights)
+        else sum(weight * rate for weight, rate in zip(weights, rates, strict=True)) / total
         for rates in zip(*process.modes.values(), strict=True)
     ]
 

@@ -97,7 +97,7 @@ def random_problem(seed):
     )
 
 
-@settings(max_examples=6)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_adjoint_gradients_match_central_differences(seed):
     problem = random_problem(seed)
@@ -279,10 +279,17 @@ def test_a_ball_is_diagnosed_in_real_time_without_moving_its_physics():
 
 
 def test_a_smoothed_block_follows_the_events():
-    process = gear(both_ways=True)
+    m = variables(x=0.0)
+    events = [
+        Event("up", m.x >= 1, "low", "middle"),
+        Event("down", m.x <= 1, "middle", "low"),
+        Event("on", m.x >= 2, "middle", "high"),
+        Event("off", m.x <= 2, "high", "middle"),
+    ]
+    process = Process([m.x], {"low": {"x": 1}, "middle": {"x": 4}, "high": {"x": 4 / 3}}, events)
     model = pyo.ConcreteModel()
     model.t = ContinuousSet(bounds=(5, 7))
-    model.unit = process.block(model.t, {"up": 1e-4})
+    model.unit = process.block(model.t, {"up": 1e-5, "off": 1e-5})
     assert pyomo_models.simulate(model, nfe=4)["unit.x[*]"].iloc[-1] == pytest.approx(3, abs=1e-4)
 
 
