@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint manual benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/dynrelax run batch_reactor --scenario infeasible --out results/demo
@@ -15,6 +15,9 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+manual: $(VENV)/.developing
+	$(BIN)/mkdocs build
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"

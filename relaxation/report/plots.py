@@ -222,9 +222,9 @@ def _draw_single(
             textcoords="offset points",
         )
     axes.axvline(bound, color=style.LIMIT, lw=1.1, ls="--")
-    reach = max(
-        *(abs(value - bound) for _, value, _ in values), 0.05 * abs(bound), 0.0 if bound else 1e-3
-    )
+    reach = max(abs(value - bound) for _, value, _ in values)
+    if reach <= 1e-4 * abs(bound) or reach < 1e-9:  # on the limit, so there is no gap to scale by
+        reach = 0.05 * abs(bound) or 1e-3
     axes.set_yticks(range(len(values)), [name for name, _, _ in values])
     axes.set(xlim=(bound - 1.3 * reach, bound + 1.3 * reach), ylim=(len(values) - 0.5, -0.7))
     axes.set_title(style.wrapped(wording.relation(limit) + wording.during(limit, result.time_unit)))

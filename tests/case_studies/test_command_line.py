@@ -161,6 +161,21 @@ def test_a_sweep_of_a_case_study(dynrelax):
     assert Path("map/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+SQUARES = """
+    from dataclasses import dataclass
+    from case_studies import CaseStudy, Outcome, Scenario
+
+    @dataclass(frozen=True)
+    class Settings:
+        side: float = 2.0
+
+    def run(settings):
+        return Outcome({"area": settings.side**2})
+
+    CASE_STUDY = CaseStudy("[bold]Squares", [Scenario("plain", "A square.", Settings(), run)])
+"""
+
+
 def test_a_broken_plug_in_is_reported_and_the_others_work(dynrelax, tmp_path, monkeypatch):
     record = tmp_path / "third_party-1.0.dist-info"
     record.mkdir()
@@ -169,20 +184,7 @@ def test_a_broken_plug_in_is_reported_and_the_others_work(dynrelax, tmp_path, mo
         "[dynrelax.case_studies]\nbad = bad_study\ngood = good_study\n"
     )
     write("import no_such_package", "bad_study.py")
-    study = """
-        from dataclasses import dataclass
-        from case_studies import CaseStudy, Outcome, Scenario
-
-        @dataclass(frozen=True)
-        class Settings:
-            side: float = 2.0
-
-        def run(settings):
-            return Outcome({"area": settings.side**2})
-
-        CASE_STUDY = CaseStudy("[bold]Squares", [Scenario("plain", "A square.", Settings(), run)])
-    """
-    write(textwrap.dedent(study), "good_study.py")
+    write(textwrap.dedent(SQUARES), "good_study.py")
     monkeypatch.syspath_prepend(tmp_path)
     listing = dynrelax("list")
     assert listing.exit_code == 0
@@ -239,3 +241,22 @@ def test_help_loads_no_heavy_library():
         for name in ("pyomo", "casadi", "pandas", "matplotlib", "idaes")
         if name in result.stderr
     ]
+
+
+def test_a_plug_in_installed_by_pip_is_listed_and_runs(dynrelax, tmp_path, monkeypatch):
+    (tmp_path / "source").mkdir()
+    project = """
+        [project]
+        name = "squares"
+        version = "1"
+        [project.entry-points."dynrelax.case_studies"]
+        squares = "squares_study"
+    """
+    write(textwrap.dedent(project), "source/pyproject.toml")
+    write(textwrap.dedent(SQUARES), "source/squares_study.py")
+    install = ["pip", "install", "-q", "--no-index", "--no-build-isolation", "--target", "site"]
+    subprocess.run([sys.executable, "-m", *install, "./source"], check=True)
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    assert "squares  [bold]Squares" in dynrelax("list").stdout
+    assert dynrelax("run", "squares", "--scenario", "plain", "--out", "out").exit_code == 0
+    assert json.loads(Path("out/summary.json").read_text())["metrics"] == {"area": 4}
