@@ -131,6 +131,10 @@ def _from_dates(column: Column, cells: list[str], day_first: bool | None) -> Flo
         ]
         return _elapsed(column, texts)
 
+    years = [int(part[3]) for part in parts]
+    if len(parts[0][3]) == 2 and len({part[0] for part in parts}) == 1 < len(set(years)):
+        position = next(at for at, year in enumerate(years) if year != years[0])
+        raise column.fault(position, "may have the year first. Write years with four digits.")
     if day_first is not None:
         return reading(day_first)
     if parts[0][1] == "." or any(int(part[0]) > 12 for part in parts):

@@ -113,8 +113,9 @@ def _by_time_name(table: list[list[str]], time: str | None) -> tuple[int, int] |
                 row = table[below]
                 if any(map(names_time, row)) and not any(map(is_value, row)):
                     break  # the row above was a title, such as 'Date, 2024-01-31'
-                if any(map(_starts_as_value, row)):
-                    under = row[position] if position < len(row) else ""
+                under = row[position] if position < len(row) else ""
+                is_unit = under.strip("()[] ").casefold() in SECONDS_IN
+                if any(map(_starts_as_value, row)) and not is_unit:
                     if _starts_as_value(under) or not any(map(is_value, cells)):
                         return at, below
                     break

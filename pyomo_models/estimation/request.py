@@ -160,7 +160,9 @@ class _Reader:
                 f"computes ({listing(timed)}). Say which measures what, in outputs."
             )
         if by_name and unmatched:
-            self.notes.append(f"No single variable is named like the column {listing(unmatched)}.")
+            self.notes.append(
+                f"Not used, since no single variable has the name: {listing(unmatched)}."
+            )
 
     def _by_output(self, given: Any, what: str) -> dict[str, Any]:
         if is_bare(given):

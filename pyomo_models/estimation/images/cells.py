@@ -12,9 +12,11 @@ from pyomo_models.estimation.uncertainty import RESOLUTION, UNDETERMINED
 CELLS_AT_ONCE = 4096  # so that the work stays in the processor's cache
 _VALUES_AT_ONCE = 4_000_000
 _MOST_PIECES = 64
+_MOST_STEPS, _FEWEST_STEPS = 150, 15
 _AGREEMENT = 1e-4  # with half the step, as a share of the history's range
 _BREACH, _KEPT = 1e-3, 1e-7  # as shares of a rate limit
 _MULTIPLIER_ROUNDS = 14
+_NOISE_RANGE = 8  # the range of pure noise, as a multiple of its RMS, stays below this
 _SEEDS = 48
 _GUESS_FACTORS = (1.0, 0.1, 10.0, 0.01, 100.0)
 
@@ -75,10 +77,14 @@ class CellFitter:
         sample = sample[:, np.unique(chosen)]
         count = sample.shape[1]
         factors = np.where(self.is_start[:, None], 1.0, np.repeat(_GUESS_FACTORS, count))
-        fits = self.fit(np.tile(sample, len(_GUESS_FACTORS)), self.guess[:, None] * factors)
-        rms = np.where(fits.converged, fits.rms, np.inf).reshape(-1, count)
-        best = (rms <= rms.min(axis=0) * (1 + 1e-6)).argmax(axis=0) * count + np.arange(count)
-        best = best[(fits.converged & fits.determined)[best]]
+        with np.errstate(all="ignore"):  # with long steps: most of these starts lead nowhere
+            tried = _Problem(self, np.tile(sample, len(_GUESS_FACTORS)), 1).solve(
+                self.guess[:, None] * factors
+            )
+        rms = np.where(tried.converged, tried.rms, np.inf).reshape(-1, count)
+        first = (rms <= rms.min(axis=0) * (1 + 1e-6)).argmax(axis=0) * count + np.arange(count)
+        fits = self.fit(sample, tried.unknowns[:, first])
+        best = np.flatnonzero(fits.converged & fits.determined)
         if not best.size:
             return self
         return replace(
@@ -100,7 +106,7 @@ class CellFitter:
         distances = (self.seed_shapes**2).sum(axis=0) - 2 * _shapes(histories).T @ self.seed_shapes
         fits = self.fit(histories, self.seeds[:, distances.argmin(axis=1)])
         # A cell may have been led astray if its misfit is large beside its own roughness.
-        roughness = np.sqrt(_mean(np.diff(histories - fits.curves, axis=0) ** 2) / 2)
+        roughness = _roughness(histories - fits.curves)
         astray = (fits.rms > 3 * roughness) & (fits.rms > RESOLUTION * _ranges(histories))
         again = np.flatnonzero(~fits.converged | (astray & ~fits.limit_active))
         if again.size:
@@ -118,22 +124,25 @@ class CellFitter:
                 return fits
             finer = self.stepper(fits.unknowns, 2 * pieces, self.has_limits)
             apart = np.abs(finer.output - fits.curves).max(axis=0)
-            rough = ~(apart <= np.maximum(_AGREEMENT * problem.ranges, 0.01 * fits.rms))
+            # A history of noise has arbitrary parameters, which shorter steps would chase for ever.
+            scatter = np.minimum(fits.rms, _roughness(histories))
+            is_noise = ~fits.determined & (problem.ranges < _NOISE_RANGE * scatter)
+            unseen = np.where(is_noise, 0.5, 0.01) * fits.rms
+            rough = ~(apart <= np.maximum(_AGREEMENT * problem.ranges, unseen))
             rough |= ~fits.infeasible & (finer.excess.max(axis=0, initial=0.0) > _BREACH)
-        again = np.flatnonzero(rough)
-        fits.converged[again] = False
-        if again.size and pieces < _MOST_PIECES:
+        fits.converged[rough] = False
+        most = np.where(is_noise, 2, np.where(np.isfinite(apart), _MOST_PIECES, 8))
+        if (again := np.flatnonzero(rough & (pieces < most))).size:
             known = np.where(np.isfinite(fits.unknowns), fits.unknowns, start)[:, again]
-            is_lost = ~np.isfinite(apart[again])
-            if (again := again[~is_lost | (pieces < 8)]).size:
-                known = known[:, ~is_lost | (pieces < 8)]
-                fits.put(again, self.fit(histories[:, again], known, 2 * pieces))
+            fits.put(again, self.fit(histories[:, again], known, 2 * pieces))
         return fits
 
 
 class _Problem:
     def __init__(self, fitter: CellFitter, histories: Floats, pieces: int) -> None:
         self._fitter, self._histories, self._pieces = fitter, histories, pieces
+        # A fit with shorter steps starts near its answer, and each of its trials costs more.
+        self._steps = max(_MOST_STEPS // pieces, _FEWEST_STEPS)
         self._known = ~np.isnan(histories)
         self._has_gaps = not self._known.all()
         self._samples = self._known.sum(axis=0)
@@ -148,7 +157,12 @@ class _Problem:
         fitter, cells = self._fitter, np.arange(start.shape[1])
         start = np.where(fitter.follow[:, None], self._first, start).clip(self._lower, self._upper)
         unknowns, model, converged = descend(
-            self._misfit, start, (self._lower, self._upper), self._floor, self._is_vague
+            self._misfit,
+            start,
+            (self._lower, self._upper),
+            self._floor,
+            self._is_vague,
+            self._steps,
         )
         active, infeasible = np.zeros((2, len(cells)), dtype=bool)
         size = max(_VALUES_AT_ONCE // (fitter.stepper.rows(self._pieces) * (1 + len(start))), 1)
@@ -195,6 +209,9 @@ class _Problem:
             misfit = self._compare(prediction.output, prediction.slopes, over[own])
             return misfit + Quadratic.of(excess[used], slopes)
 
+        def is_vague(values: Floats, model: Quadratic, among: Indices) -> Flags:
+            return self._is_vague(values, model, over[left[among]])
+
         for _ in range(_MULTIPLIER_ROUNDS):
             cells = over[left]
             unknowns[:, left] = descend(
@@ -202,7 +219,8 @@ class _Problem:
                 unknowns[:, left],
                 (self._lower[:, cells], self._upper[:, cells]),
                 self._floor[cells],
-                lambda values, model, among: self._is_vague(values, model, over[left[among]]),
+                is_vague,
+                self._steps,
             )[0]
             excess = stepper(pick(unknowns, left), self._pieces, True).excess
             change = np.maximum(excess, -shifts[:, left])
@@ -241,8 +259,10 @@ def _ranges(histories: Floats) -> Floats:
     return np.maximum(np.maximum(high - low, 1e-3 * np.abs(high)), 1e-100)
 
 
-def _mean(values: Floats) -> Floats:
-    return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+def _roughness(values: Floats) -> Floats:
+    """The size of the noise, judged by the differences between successive frames."""
+    squares = np.diff(values, axis=0) ** 2
+    return np.sqrt(np.nansum(squares, axis=0) / np.maximum(2 * (~np.isnan(squares)).sum(axis=0), 1))
 
 
 def _shapes(histories: Floats) -> Floats:

@@ -45,7 +45,7 @@ def aggregate(fitter: CellFitter, histories: Floats, own: CellFits, tolerance: f
         models, misses = cells.fit(members, groups)
         rms[members] = misses
         holds = np.bincount(groups, ~(misses <= tolerance)) == 0
-        holds = (holds & ~models.infeasible) | (np.bincount(groups) == 1)
+        holds = (holds & models.converged & ~models.infeasible) | (np.bincount(groups) == 1)
         labels[members] = (count + np.cumsum(holds) - 1)[groups]
         done.append(models.take(holds))
         count += int(holds.sum())
@@ -62,7 +62,8 @@ def aggregate(fitter: CellFitter, histories: Floats, own: CellFits, tolerance: f
     labels, models = np.argsort(np.argsort(-sizes, kind="stable"))[labels], models.take(order)
     # Clusters that took in others are fitted again, where that keeps them within the tolerance.
     refitted, misses = cells.fit(np.arange(len(labels)), labels)
-    holds = (np.bincount(labels, ~(misses <= tolerance)) == 0) & ~refitted.infeasible
+    holds = np.bincount(labels, ~(misses <= tolerance)) == 0
+    holds &= refitted.converged & ~refitted.infeasible
     models.put(np.flatnonzero(holds), refitted.take(holds))
     return Clusters(labels, np.where(holds[labels], misses, rms), models)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from pyomo_models.arrays import Flags, Floats, Indices
 
-_MOST_STEPS = 150
 _PATIENCE = 8  # steps, after which a cell that drifts along a flat valley is left there
 _GAIN = 1e-10  # a step that promises less than this share of the cost is the last
 
@@ -82,6 +81,7 @@ def descend(
     bounds: tuple[Floats, Floats],
     floor: Floats,
     is_vague: Callable[[Floats, Quadratic, Indices], Flags],
+    most_steps: int,
 ) -> tuple[Floats, Quadratic, Flags]:
     """The unknowns, their quadratic model, and which cells converged.
 
@@ -91,7 +91,7 @@ def descend(
     best = evaluate(unknowns, cells)
     damping, converged = np.full(len(cells), 1e-5), np.zeros(len(cells), dtype=bool)
     cells = cells[np.isfinite(best.cost)]
-    for count in range(_MOST_STEPS):
+    for count in range(most_steps):
         here, model = pick(unknowns, cells), best.take(cells)
         lower, upper = pick(bounds[0], cells), pick(bounds[1], cells)
         held = ((here <= lower) & (model.gradient >= 0)) | ((here >= upper) & (model.gradient <= 0))

@@ -223,6 +223,8 @@ def _read_frame(path: Path, decimal: str | None, encoding: str | None) -> Floats
 
 def _pixel_rows(rows: list[Row]) -> list[Row]:
     """Without the title rows, a label before the first pixel, and a separator ending each row."""
+    while rows and not "".join(rows[-1][1]).strip():
+        rows.pop()
     width = len(rows[-1][1]) if rows else 0
     for start, (_, cells) in enumerate(rows):
         filled = [cell for cell in cells[:50] if cell.strip()]
