@@ -52,7 +52,7 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always", UserWarning)
         reader = read_frames if is_stack else read_measurements
-        reading = _reading(reader, options.pop("reading", {}))
+        reading = reading_options(reader, options.pop("reading", {}))
         loaded: list[Any] = [reader(each, **reading) for each in data]
     _warn([str(each.message) for each in remarks])
     model = built_in(target) if file is None else file.model()
@@ -75,7 +75,7 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
     return {"fitted": 0, "infeasible": 1}.get(summary.verdict(result), console.NO_VERDICT)
 
 
-def _reading(reader: Callable[..., Any], texts: dict[str, str]) -> dict[str, Any]:
+def reading_options(reader: Callable[..., Any], texts: dict[str, str]) -> dict[str, Any]:
     known = list(inspect.signature(reader).parameters)[1:]
     options: dict[str, Any] = {name.replace("-", "_"): text for name, text in texts.items()}
     for name in options.keys() - known:

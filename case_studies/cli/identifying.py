@@ -68,7 +68,7 @@ def identify(
     Shows its equation, gains and time constants, and plots it against the data. With --verbose
     it lists every candidate that was tried.
     """
-    from case_studies.cli.fit_runs import _reading
+    from case_studies.cli.fit_runs import reading_options
     from pyomo_models import ModelError, adaptive
     from pyomo_models.adaptive.identification import candidates_for
     from pyomo_models.estimation.measurements import find_column, read_measurements
@@ -82,7 +82,7 @@ def identify(
         raise ModelError(f"The plot is a PNG, so '{plot}' is misnamed. End it in .png.")
     for path in targets:
         require_writable(path)
-    options = _reading(read_measurements, reading)
+    options = reading_options(read_measurements, reading)
     options["columns"] = [*inputs, output]
     with console.progress("Identifying"):
         with warnings.catch_warnings(record=True) as remarks:
