@@ -32,6 +32,7 @@ WIDE = (
 NEEDS_EXTENSION = re.compile(
     r"pynumero|external functions? (are )?not available|library not available|PETSc|k_aug", re.I
 )
+NEEDS_FILES = re.compile(r"File does not exist\. Check path|'mpiexec'")
 
 
 class Tally:
@@ -41,6 +42,8 @@ class Tally:
     def pytest_runtest_logreport(self, report):
         if report.failed and NEEDS_EXTENSION.search(report.longreprtext):
             self.counts["need a compiled extension"] += 1
+        elif report.failed and NEEDS_FILES.search(report.longreprtext):
+            self.counts["need MPI, or files that are not installed"] += 1
         elif report.failed:
             self.counts["failed"] += 1
             self.others.append(f"{report.location[0].rpartition('/')[2]} {report.location[2]}")

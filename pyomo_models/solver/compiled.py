@@ -8,17 +8,25 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import value
+from pyomo.dae import DerivativeVar
 from pyomo.opt import SolverResults
 
 from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.errors import ModelError
 from pyomo_models.solver import reading, results
-from pyomo_models.solver.ipopt import WARM_START, Ipopt
+from pyomo_models.solver.ipopt import WARM_START, Ipopt, ReducedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
 
 _CONSTANT_ROW_TOLERANCE = 1e-8
+# MUMPS's default ordering and scaling can make a discretised model several times slower.
+_FOR_MESHES = {
+    "mumps_pivot_order": 6,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 7,
+    "min_refinement_steps": 0,
+}
 
 
 class CompiledProblem:
@@ -58,6 +66,9 @@ class CompiledProblem:
         self._cost = rows.take(np.array([0]), self._cost_factor)
         self._rows = rows.take(np.arange(1, len(rows)))
         self._used = rows.used_columns()
+        self._is_derivative = np.array(
+            [isinstance(each.parent_component(), DerivativeVar) for each in self._symbols], bool
+        )
         self._limits = np.array([_numbers(*each) for each in self._row_bounds], float).reshape(
             -1, 2
         )
@@ -119,8 +130,8 @@ class CompiledProblem:
 
     def _instance(self, state: reading.SymbolState) -> Instance:
         limits = self._limits.copy()
-        for row in self._moving_limits:
-            limits[row] = np.array(_numbers(*self._row_bounds[row]), dtype=float)
+        for moving in self._moving_limits:
+            limits[moving] = np.array(_numbers(*self._row_bounds[moving]), dtype=float)
         for row in np.flatnonzero(np.isnan(limits).any(axis=1)):
             raise ModelError(f"A bound of '{self._constraints[row].name}' is NaN. Give a number.")
         point = np.where(np.isfinite(state.values), state.values, 0.0)
@@ -137,11 +148,17 @@ class CompiledProblem:
             zeros = np.zeros(len(live)), np.zeros(len(free))
             return Solution(status, fault or "No variable is free", instance.point, *zeros)
         factors, cost_factor = self._row_factors[live], self._cost_factor
-        if self._ipopt is None or not np.array_equal(self._ipopt[0], free):
+        spare = self._is_derivative & np.isinf(instance.lower) & np.isinf(instance.upper)
+        equalities = (instance.row_lower == instance.row_upper)[live]
+        layout = np.concatenate([free, spare, equalities])
+        if self._ipopt is None or not np.array_equal(self._ipopt[0], layout):
+            program = Program(self._cost, self._rows.take(live, factors), free, self._scale)
             self._ipopt = (
-                free,
-                Ipopt(Program(self._cost, self._rows.take(live, factors), free, self._scale)),
+                layout,
+                ReducedIpopt(program, spare, equalities) if spare.any() else Ipopt(program),
             )
+        if spare.any():
+            options = {**_FOR_MESHES, **options}
         on_rows, on_bounds = instance.row_multipliers, instance.bound_multipliers
         scaled = replace(
             instance,

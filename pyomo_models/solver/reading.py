@@ -116,7 +116,8 @@ def read_symbols(symbols: Sequence[Any]) -> SymbolState:
 
 def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
     if symbol.__class__ is VarData and symbol._domain is Reals:  # most are, and `bounds` is slow
-        lower, upper = symbol._lb, symbol._ub
+        lower: Any = symbol._lb
+        upper: Any = symbol._ub
         if lower.__class__ in PLAIN and upper.__class__ in PLAIN:
             return (
                 symbol._value,

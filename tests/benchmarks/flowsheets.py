@@ -5,12 +5,13 @@ import pyomo.environ as pyo
 from case_studies.idaes_flowsheet import Settings, build
 from relaxation import diagnose
 from tests.benchmarks.measuring import in_fresh_process, report, timed
+from tests.benchmarks.solving import flowsheet
 
 ELEMENTS = 100
 
 
 def solve():
-    model, _ = build(Settings(nfe=ELEMENTS))
+    model = flowsheet(ELEMENTS)
     seconds, results = timed(lambda: pyo.SolverFactory("ipopt_embedded").solve(model))
     pyo.assert_optimal_termination(results)
     return seconds, results.problem.number_of_variables

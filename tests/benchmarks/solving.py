@@ -10,6 +10,7 @@ from pyomo import dae
 import pyomo_models
 from case_studies import cstr, idaes_flowsheet
 from case_studies.district_heating import models as heating
+from pyomo_models.dynamics.places import Locator
 from pyomo_models.solver.ipopt import Ipopt
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 from tests.models import reactor
@@ -54,12 +55,24 @@ def rod():
     return m
 
 
+def flowsheet(nfe=20):
+    """Started from a simulation with the heaters at half power."""
+    model, _ = idaes_flowsheet.build(idaes_flowsheet.Settings(nfe=nfe))
+    table = pyomo_models.simulate(model, {"heat": 50e3})
+    locate = Locator([model.fs.time])
+    for variable in model.component_data_objects(pyo.Var):
+        place = locate(variable)
+        if not variable.fixed and place.family in table:
+            variable.set_value(table[place.family][place.time], skip_validation=True)
+    return model
+
+
 MODELS = {
     "batch reactor": lambda: reactor(500),
     "CSTR": continuous_reactor,
     "exchanger": exchanger,
     "PDE": rod,
-    "flowsheet": lambda: idaes_flowsheet.build(idaes_flowsheet.Settings())[0],
+    "flowsheet": flowsheet,
 }
 
 
