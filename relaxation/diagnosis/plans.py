@@ -12,7 +12,7 @@ from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober
 from relaxation.diagnosis.repairs import Shift, with_margin
 from relaxation.limits import Limit, Source
 
-_MARGIN, _WIDE_MARGIN = 1e-5, 1e-3
+_MARGIN, _WIDE_MARGIN = 1e-4, 1e-3
 _NEARLY_AS_GOOD = 1.5
 
 

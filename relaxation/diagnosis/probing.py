@@ -53,8 +53,8 @@ _GENTLE: Mapping[str, Any] = {
     **dict.fromkeys(_NEARBY, 1e-6),
     "bound_mult_init_method": "mu-based",
 }
-_ADAPTIVE: Mapping[str, Any] = {"mu_strategy": "adaptive"}
 CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "min_refinement_steps": 1}
+_ADAPTIVE: Mapping[str, Any] = {**_NEARBY, **CAREFUL, "mu_strategy": "adaptive"}
 
 
 class OutOfTimeError(Exception):
@@ -95,7 +95,8 @@ class Prober:
         self.all = [limit for limit in self.limits if limit.source is not Source.DATA]
         self.physics = self.limits.physics
         self.hints = dict(_HINTS)
-        self._tactics = [_NEARBY, _GENTLE, {**_ADAPTIVE, **CAREFUL}]
+        # By whether violation is minimised. The best plan often lies in a sliver instead.
+        self._tactics = {True: [_NEARBY, _GENTLE, _ADAPTIVE], False: [_ADAPTIVE, _NEARBY, _GENTLE]}
         self.patience = int(np.clip(_WORK_PER_TRY / self.system.width, 60, 300))
         self._set_scales(estimate_scales(self.structure), None)
         curved = (
@@ -143,10 +144,11 @@ class Prober:
 
     def persist(self, question: Question, start: Floats) -> Probe:
         """A solve that wanders seldom comes back, so cut it short and try another barrier."""
-        for tactic in list(self._tactics):
+        tactics = self._tactics[bool(question.minimise)]
+        for tactic in list(tactics):
             probe = self.ask(question, start, nearby=False, max_iter=self.patience, **tactic)
             if probe.solved:
-                self._tactics.sort(key=lambda each: each is not tactic)
+                tactics.sort(key=lambda each: each is not tactic)
                 break
         return probe
 

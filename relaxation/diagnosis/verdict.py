@@ -21,8 +21,6 @@ from relaxation.limits import Source
 
 _RESCALINGS = 3
 _MANY_LIMITS = 40
-# An infeasible problem can wander for thousands of slow iterations.
-_FIRST_SOLVE = {"max_iter": 100, "expect_infeasible_problem": "yes"}
 _LAST_ITERATIONS = 3000
 
 
@@ -52,7 +50,9 @@ class Feasibility:
     def decide(self, known: Sequence[Floats] = ()) -> None:
         """`known` are plans from a coarser mesh."""
         prober, guess = self.prober, self.starts.guess()
-        first = self._scaled(Question(), known[0] if known else self.starts.first(), **_FIRST_SOLVE)
+        first = self._scaled(
+            Question(), known[0] if known else self.starts.first(), **self._impatiently()
+        )
         self.first_status = first.status
         if first.solved and not prober.broken(first):
             self.plan = first
@@ -81,6 +81,10 @@ class Feasibility:
         elif not self.minima:
             self._explain_failure()
 
+    def _impatiently(self) -> dict[str, Any]:
+        """An infeasible problem can wander for thousands of slow iterations."""
+        return {"max_iter": min(100, self.prober.patience), "expect_infeasible_problem": "yes"}
+
     def _try_likely_limits(self, stuck: Probe, guess: Floats) -> None:
         """A slack for each of many limits is dear. Those that the solver stuck on may do."""
         prober = self.prober
@@ -95,7 +99,7 @@ class Feasibility:
         ]
         if near:
             probe = self._scaled(
-                Question(dict.fromkeys(near, Give()), minimise=near), guess, **_FIRST_SOLVE
+                Question(dict.fromkeys(near, Give()), minimise=near), guess, **self._impatiently()
             )
             if probe.solved and prober.broken(probe):
                 self._remember(probe)
