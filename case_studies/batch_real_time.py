@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from case_studies import Outcome, common
+from pyomo_models import checks
 from pyomo_models.control import RecedingHorizon, SimulatedPlant, closed_loop
 from pyomo_models.control.loop import ClosedLoop
-from pyomo_models.control.signals import positive
 from pyomo_models.processes import BatchReactorParameters, batch_reactor
 from relaxation import LeastRelaxation, plot_loops
 
@@ -68,7 +68,7 @@ def run(settings: RealTimeSettings) -> Outcome:
 
 def _batch(settings: RealTimeSettings, recovery: LeastRelaxation | None) -> ClosedLoop:
     model = pyo.ConcreteModel()
-    model.time = ContinuousSet(bounds=(0, positive(settings.horizon, "The horizon")))
+    model.time = ContinuousSet(bounds=(0, checks.positive("The horizon", settings.horizon)))
     model.reactor = reactor = batch_reactor(model.time, settings.parameters)
     model.product = pyo.Objective(expr=reactor.CB[settings.horizon], sense=pyo.maximize)
     common.set_limits(reactor.CC, None, settings.CC_max)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
+from pyomo_models import checks
 from pyomo_models.errors import ModelError
 
 Item = TypeVar("Item")
@@ -28,10 +29,7 @@ class Workers:
     executor: Executor | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.jobs, int) or not 1 <= self.jobs <= MAX_JOBS:
-            raise ModelError(
-                f"jobs must be a whole number from 1 to {MAX_JOBS}, not {self.jobs!r}."
-            )
+        checks.whole("jobs", self.jobs, 1, MAX_JOBS)
         if (self.jobs > 1) + (self.scheduler is not None) + (self.executor is not None) > 1:
             raise ModelError("Give only one of jobs, scheduler and executor.")
 

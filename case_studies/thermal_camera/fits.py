@@ -8,10 +8,9 @@ import pandas as pd
 
 from case_studies import Outcome
 from case_studies.thermal_camera import cells
-from pyomo_models import ModelError
+from pyomo_models import ModelError, checks
 from pyomo_models.estimation import Fit, fit, fit_images, fit_problem, read_measurements
 from pyomo_models.estimation.measurements import find_column
-from pyomo_models.estimation.unknowns import number
 from pyomo_models.processes import ThermalCellParameters
 from relaxation import diagnose, plot_fit
 
@@ -28,7 +27,7 @@ class Synthetic:
 
     def __post_init__(self) -> None:
         for name in ("slowdown", "sigma", "rate_limit"):
-            number(getattr(self, name), name, positive=True)
+            checks.positive(name, getattr(self, name))
         if not _SHORTEST_INTERVAL <= self.interval <= cells.HORIZON / 2:
             raise ModelError(
                 f"The interval must be from {_SHORTEST_INTERVAL:g} to {cells.HORIZON / 2:g} s."

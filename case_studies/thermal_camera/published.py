@@ -7,8 +7,7 @@ import pandas as pd
 
 from case_studies import Outcome, common
 from case_studies.thermal_camera.cells import PUBLISHED, VOLTAGE, cell_model
-from pyomo_models import discretize
-from pyomo_models.estimation.unknowns import number
+from pyomo_models import checks, discretize
 from relaxation import diagnose
 
 _TIME_CONSTANTS = 10  # after which the rate has fallen below 1e-4 of its first value
@@ -22,7 +21,7 @@ class Published:
 
     def __post_init__(self) -> None:
         for name in ("rate_limit", "seconds_per_unit"):
-            number(getattr(self, name), name, positive=True)
+            checks.positive(name, getattr(self, name))
 
 
 def build(settings: Published, spot: str = "Sp2") -> tuple[Any, dict[str, Any]]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.actuators import Actuator
 from pyomo_models.adaptive.laguerre import LaguerreMPC, LaguerreTuning
 from pyomo_models.adaptive.linear import LinearModel

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.adaptive import checks, doubts
+from pyomo_models import checks
+from pyomo_models.adaptive import doubts
 from pyomo_models.adaptive.linear import MAX_INPUTS, LinearModel
 from pyomo_models.adaptive.modulating import MAX_ORDER, MIN_STEPS, Candidate, require_excitation
 from pyomo_models.adaptive.record import MIN_SAMPLES, Record, from_table

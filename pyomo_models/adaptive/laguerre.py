@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag, expm
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, matrices
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, listing

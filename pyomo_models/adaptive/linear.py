@@ -9,7 +9,8 @@ from pyomo.core import Block, Constraint, Var
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.signal import StateSpace
 
-from pyomo_models.adaptive import checks, saving
+from pyomo_models import checks
+from pyomo_models.adaptive import saving
 from pyomo_models.adaptive.record import Record, from_table
 from pyomo_models.adaptive.sampled import Sampled
 from pyomo_models.arrays import Floats

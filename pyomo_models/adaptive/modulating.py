@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.signal import convolve
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.record import Record
 from pyomo_models.arrays import Floats

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.signal import StateSpace
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, matrices, state_scale
 from pyomo_models.adaptive.record import MAX_SAMPLES
 from pyomo_models.adaptive.sampled import Sampled

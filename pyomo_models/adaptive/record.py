@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.modulating import Candidate, require_excitation
 from pyomo_models.adaptive.record import MAX_SAMPLES, History, Record

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, sampled
 from pyomo_models.adaptive.modulating import Candidate, estimate
 from pyomo_models.adaptive.observers import IntegralObserver

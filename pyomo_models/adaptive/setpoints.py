@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_models.adaptive import checks
+from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.errors import ModelError
 

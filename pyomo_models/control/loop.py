@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.control.signals import Names, by_name, positive, whole_samples
+from pyomo_models import checks
+from pyomo_models.control.signals import Names, by_name, whole_samples
 from pyomo_models.control.steps import Concession, Controller, Plant
 from pyomo_models.errors import ModelError
 
@@ -49,13 +50,13 @@ def closed_loop(
     import pandas as pd
 
     sample_time = controller.sample_time
-    count = whole_samples(positive(duration, "The duration"), sample_time, "The duration")
+    count = whole_samples(checks.positive("The duration", duration), sample_time, "The duration")
     if count > MAX_CYCLES:
         raise ModelError(f"That is {count:,} cycles, and the limit is {MAX_CYCLES:,}. Run fewer.")
     truth = dict(plant.measure())
     names = Names(truth, "measurement")
     spread = {
-        name: positive(each, f"The noise of {name}", or_zero=True)
+        name: checks.positive(f"The noise of {name}", each, or_zero=True)
         for name, each in by_name(noise, names, "noise").items()
     }
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan, positive
+from pyomo_models import checks
+from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
 from pyomo_models.control.steps import Step
 from pyomo_models.errors import ModelError
 
@@ -33,7 +34,7 @@ class PID:
         rate_limit: float = math.inf,
         initial: float = 0.0,
     ) -> None:
-        self.sample_time = positive(sample_time, "The sample time")
+        self.sample_time = checks.positive("The sample time", sample_time)
         if math.isnan(number_or_nan(gain) + number_or_nan(initial)):
             raise ModelError(f"gain and initial must be finite, not {gain!r} and {initial!r}.")
         if not limits[0] <= limits[1]:
@@ -43,9 +44,15 @@ class PID:
         )
         self._setpoint = as_signal(setpoint, "the set-point")
         self._gain, self._limits = gain, limits
-        self._reset = self.sample_time / positive(integral_time, "The integral time")
-        self._lead = positive(derivative_time, "The derivative time", True) / self.sample_time
-        self._most_change = positive(rate_limit, "The rate limit") * self.sample_time
+        self._reset = self.sample_time / checks.positive(
+            "The integral time", integral_time, or_infinite=True
+        )
+        self._lead = (
+            checks.positive("The derivative time", derivative_time, or_zero=True) / self.sample_time
+        )
+        self._most_change = (
+            checks.positive("The rate limit", rate_limit, or_infinite=True) * self.sample_time
+        )
         self._move, self._cycle = float(initial), 0
         self._key: str | None = None
         self._last: tuple[float, float, float] | None = None  # error, reading and its change

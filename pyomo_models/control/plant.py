@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan, positive
+from pyomo_models import checks
+from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
 from pyomo_models.dynamics.integrator import IntegrationError, Integrator
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.dynamics.scaling import estimate_scales
@@ -78,7 +79,7 @@ class SimulatedPlant:
     def advance(self, move: Mapping[str, float], duration: float) -> None:
         """Hold the move for `duration`. Inputs that it leaves out stay as they were."""
         system, mesh, point = self._system, self._mesh, self._point
-        duration = positive(duration, "The duration")
+        duration = checks.positive("The duration", duration)
         given = {self._input_names.one(key): each for key, each in entries(move, "The move")}
         if unusable := [name for name in given if math.isnan(number_or_nan(given[name]))]:
             raise ModelError(f"The move of {listing(unusable)} is not a finite number.")

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from pyomo_models import checks
 from pyomo_models.arrays import Floats
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.cycle import Budget, CycleProblem, Recovery, Rescue, Situation
 from pyomo_models.control.horizon import SIDES, Horizon
 from pyomo_models.control.schedule import Schedule
-from pyomo_models.control.signals import Names, by_name, positive, whole_samples
+from pyomo_models.control.signals import Names, by_name, whole_samples
 from pyomo_models.control.steps import Step
 from pyomo_models.dynamics.mesh import time_sets
 from pyomo_models.dynamics.places import as_references
@@ -71,8 +72,12 @@ class RecedingHorizon:
         require_concrete(model)
         if limits_at not in ("points", "samples"):
             raise unknown_name("choice of limits_at", str(limits_at), ("points", "samples"))
-        self.sample_time = positive(sample_time, "The sample time")
-        seconds = math.inf if deadline is None else positive(deadline, "The deadline")
+        self.sample_time = checks.positive("The sample time", sample_time)
+        seconds = (
+            math.inf
+            if deadline is None
+            else checks.positive("The deadline", deadline, or_infinite=True)
+        )
         self._budget = Budget(seconds, solver_options or {})
         spans = [axis.last() - axis.first() for axis in time_sets(model, time)] or [sample_time]
         self._samples = whole_samples(spans[0], self.sample_time, "The model's horizon")
@@ -246,7 +251,7 @@ def _costs(
 ) -> Costs:
     def numbers(given: Any, names: Names, what: str, or_zero: bool = True) -> dict[int, float]:
         return {
-            horizon.number[name]: positive(each, f"In {what}, {name}", or_zero)
+            horizon.number[name]: checks.positive(f"In {what}, {name}", each, or_zero=or_zero)
             for name, each in by_name(given, names, what).items()
         }
 

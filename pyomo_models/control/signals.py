@@ -110,13 +110,6 @@ def number_or_nan(given: Any) -> float:
     return number if math.isfinite(number) else math.nan
 
 
-def positive(given: Any, what: str, or_zero: bool = False) -> float:
-    number = math.inf if given == math.inf else number_or_nan(given)
-    if not (number > 0 or (or_zero and number == 0)):
-        raise ModelError(f"{what} must be a positive number, not {given!r}.")
-    return number
-
-
 def whole_samples(span: float, sample_time: float, what: str) -> int:
     count = round(span / sample_time) if math.isfinite(span) else 0
     if count < 1 or abs(span / sample_time - count) > _SAME_TIME * count:

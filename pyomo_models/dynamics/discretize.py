@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from pyomo.core import Reals
 
+from pyomo_models import checks
 from pyomo_models.dynamics import carry, expansion
 from pyomo_models.dynamics.checkpoint import unchanged_on_error
 from pyomo_models.dynamics.findings import FaultyModelError, Finding
@@ -97,17 +97,12 @@ def _check_settings(nfe: Any, scheme: str, ncp: Any, inputs: list[Any], interval
     if scheme not in SCHEMES:
         raise unknown_name("scheme", str(scheme), SCHEMES)
     count = len(nfe) if hasattr(nfe, "__len__") and not isinstance(nfe, str) else nfe
-    _check_count("The number of elements (nfe)", count, MAX_ELEMENTS)
-    _check_count("The number of collocation points (ncp)", ncp, _MAX_COLLOCATION_POINTS)
+    checks.whole("The number of elements (nfe)", count, 1, MAX_ELEMENTS)
+    checks.whole("The number of collocation points (ncp)", ncp, 1, _MAX_COLLOCATION_POINTS)
     if intervals is not None:
-        _check_count("The number of control intervals", intervals, count)
+        checks.whole("The number of control intervals", intervals, 1, count)
         if not inputs:
             raise ModelError("control_intervals applies to inputs. Name them with inputs=[...].")
-
-
-def _check_count(what: str, count: Any, most: int) -> None:
-    if not isinstance(count, Integral) or not 1 <= int(count) <= most:
-        raise ModelError(f"{what} must be a whole number from 1 to {most:,}, not {count!r}.")
 
 
 def _check_size(lines: int, points: int) -> None:

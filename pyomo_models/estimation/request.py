@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core import Param
 
+from pyomo_models import checks
 from pyomo_models.dynamics.mesh import is_discretised
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.errors import ModelError, listing, unknown_name
@@ -25,7 +26,6 @@ from pyomo_models.estimation.unknowns import (
     Parameter,
     Survey,
     initial_setting,
-    number,
 )
 
 if TYPE_CHECKING:
@@ -247,7 +247,7 @@ class _Reader:
         if isinstance(setting, str):
             sizes = numbers_in(table, setting)
         else:
-            sizes = np.full(len(values), number(setting, f"The {what} of {output}", positive=True))
+            sizes = np.full(len(values), checks.positive(f"The {what} of {output}", setting))
         known = ~np.isnan(values) & ((sizes != 0) | bool(self._sigma))
         for at in np.flatnonzero(known & ~(sizes > 0)):
             raise ModelError(f"The {what} of {output} is not positive at time {table.index[at]:g}.")
@@ -256,7 +256,7 @@ class _Reader:
             times[known],
             values[known],
             sizes[known] ** -2 if self._sigma else sizes[known],
-            None if band is None else number(band, f"The band of {output}", positive=True),
+            None if band is None else checks.positive(f"The band of {output}", band),
         )
 
     def _start(self, state: str, setting: Any, outputs: dict[str, Samples]) -> float | None:

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_models import checks
 from pyomo_models.dynamics.mesh import continuous_sets, is_discretised, time_sets
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.dynamics.simulation import on_a_mesh
@@ -103,7 +103,7 @@ class Survey:
                 f"The bounds of '{name}' must be a pair (lower, upper), not {sides!r}."
             )
         lower, upper = (
-            absent if side in (None, absent) else number(side, f"A bound of '{name}'")
+            absent if side in (None, absent) else checks.finite(f"A bound of '{name}'", side)
             for side, absent in zip(sides, (-math.inf, math.inf), strict=True)
         )
         if lower >= upper:
@@ -112,15 +112,8 @@ class Survey:
         if guess is None:
             guess = (lower + upper) / 2 if math.isfinite(upper - lower) else math.copysign(1, upper)
             guess = -1.0 if upper == 0 and lower == -math.inf else guess
-        guess = min(max(number(guess, f"The guess of '{name}'"), lower), upper)
+        guess = min(max(checks.finite(f"The guess of '{name}'", guess), lower), upper)
         return Parameter(name, guess, lower, upper, doc_and_unit(member)[1])
-
-
-def number(given: Any, what: str, positive: bool = False) -> float:
-    if not isinstance(given, Real) or not math.isfinite(given) or (positive and given <= 0):
-        kind = "positive" if positive else "finite"
-        raise ModelError(f"{what} must be a {kind} number, not {given!r}.")
-    return float(given)
 
 
 def initial_setting(name: str, given: Any) -> float | str:
@@ -131,4 +124,4 @@ def initial_setting(name: str, given: Any) -> float | str:
                 f"not '{given}'."
             )
         return given
-    return number(given, f"The initial value of {name}")
+    return checks.finite(f"The initial value of {name}", given)

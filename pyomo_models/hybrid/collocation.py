@@ -15,12 +15,13 @@ import numpy as np
 from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Reals, Var, value
 from pyomo.dae import ContinuousSet
 
+from pyomo_models import checks
 from pyomo_models.dynamics.discretize import discretize
 from pyomo_models.dynamics.trajectories import doc_and_unit, mark_clock
 from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.forward import Segment
 from pyomo_models.hybrid.guards import EventError
-from pyomo_models.hybrid.runs import Plan, Schedule, require_count, segment_at
+from pyomo_models.hybrid.runs import Plan, Schedule, segment_at
 from pyomo_models.hybrid.shooting import Shooting
 from pyomo_models.hybrid.stages import Stage, simulated_stages
 from pyomo_models.hybrid.timed import TimedCopy, as_physics
@@ -48,7 +49,7 @@ def build(
     length_bounds: tuple[float, float] | None,
     elements: int | None,
 ) -> Any:
-    require_count(len(stages), "The number of stages", MAX_STAGES)
+    checks.whole("The number of stages", len(stages), 1, MAX_STAGES)
     segments: list[Segment] = []
     with suppress(EventError):  # the initial values then have to do
         segments = shooting.simulate(guess)
@@ -61,7 +62,7 @@ def build(
         ]
     builder = _Builder(shooting, guess, stages, length_bounds)
     if elements is not None:
-        require_count(elements, "The number of elements in a stage", 1000)
+        checks.whole("The number of elements in a stage", elements, 1, 1000)
         discretize(builder.model, elements * len(stages))
     builder.initialise(segments)
     if stages[0].mode is not None:

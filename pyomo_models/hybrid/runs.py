@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core.expr.numvalue import NumericValue
 
+from pyomo_models import checks
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.declaration import Declaration, by_name, number
@@ -166,12 +166,7 @@ def segment_at(segments: Sequence[Segment], time: float) -> Segment:
 def check_accuracy(tolerance: Any, max_events: Any) -> None:
     if not 1e-13 <= number(tolerance, "The tolerance") <= 1e-4:
         raise ModelError(f"The tolerance must be from 1e-13 to 1e-4, not {tolerance:g}.")
-    require_count(max_events, "max_events", 1_000_000)
-
-
-def require_count(count: Any, what: str, most: int) -> None:
-    if not isinstance(count, Integral) or not 1 <= int(count) <= most:
-        raise ModelError(f"{what} must be a whole number from 1 to {most:,}, not {count!r}.")
+    checks.whole("max_events", max_events, 1, 1_000_000)
 
 
 def _numbers(given: Any, what: str) -> Floats:

@@ -1,6 +1,5 @@
 """Molten glass flowing through the zones of a forehearth (Drapała and Byrski)."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -9,6 +8,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, Expression, TransformationFactory, Var, exp
 from pyomo.dae import ContinuousSet, DerivativeVar
 
+from pyomo_models import checks
 from pyomo_models.errors import ModelError
 from pyomo_models.processes._balances import add_balances
 
@@ -179,5 +179,4 @@ def _add_actuator(
 
 def _require_positive(parameters: Any, *names: str) -> None:
     for name in names:
-        if not 0 < (value := getattr(parameters, name)) < math.inf:
-            raise ModelError(f"The forehearth's {name} must be positive, not {value!r}.")
+        checks.positive(f"The forehearth's {name}", getattr(parameters, name))

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Param, RangeSet, Var
 
-from pyomo_models.errors import ModelError
+from pyomo_models import checks
 from pyomo_models.processes._balances import add_balances
 
 _MOST_CELLS = 1000
@@ -25,11 +25,9 @@ class SubstationParameters:
     initial_T: float = 40.0
 
     def __post_init__(self) -> None:
-        if not 1 <= self.cells <= _MOST_CELLS:
-            raise ModelError(f"cells must be from 1 to {_MOST_CELLS}, not {self.cells}.")
+        checks.whole("cells", self.cells, 1, _MOST_CELLS)
         for name in ("UA", "cp", "side_mass", "building_mass"):
-            if not getattr(self, name) > 0:
-                raise ModelError(f"{name} must be positive, not {getattr(self, name)}.")
+            checks.positive(name, getattr(self, name))
 
 
 def plate_exchanger(time: Any, parameters: SubstationParameters | None = None) -> Block:

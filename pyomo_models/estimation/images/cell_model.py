@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_models import checks
 from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.trajectories import doc_and_unit
 from pyomo_models.errors import ModelError, listing
@@ -21,7 +22,6 @@ from pyomo_models.estimation.unknowns import (
     Parameter,
     Survey,
     initial_setting,
-    number,
 )
 
 MOST_BREAKS = 2000
@@ -77,7 +77,7 @@ def prepare(model: Any, times: Floats, options: Options) -> CellModel:
         is_start=is_start,  # type: ignore[misc]
         follow=follow,
         pinned=pinned,
-        sigma=None if options.sigma is None else number(options.sigma, "sigma", positive=True),
+        sigma=None if options.sigma is None else checks.positive("sigma", options.sigma),
         has_limits=bool(limits),
     )
     notes = ["The cell model's own limits are ignored, except for bounds on parameters."]

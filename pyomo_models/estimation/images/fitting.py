@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_models import checks
 from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.errors import ModelError
 from pyomo_models.estimation.images.binning import average, cell_size, stuck_pixels
@@ -16,7 +17,6 @@ from pyomo_models.estimation.images.clusters import aggregate
 from pyomo_models.estimation.images.frames import Frames, read_frames, require_stack
 from pyomo_models.estimation.images.results import STATUSES, ImageFit
 from pyomo_models.estimation.request import Options
-from pyomo_models.estimation.unknowns import number
 from pyomo_models.parallel import Workers
 
 MAX_CELL_VALUES = 40_000_000  # cells times frames: 130 frames of 640 x 480
@@ -58,7 +58,7 @@ def fit_images(
         jobs, scheduler, executor: Local processes, a Dask scheduler's address, or any executor.
     """
     workers, size = Workers(jobs, scheduler, executor), cell_size(cell)
-    tolerance = None if tolerance is None else number(tolerance, "The tolerance", positive=True)
+    tolerance = None if tolerance is None else checks.positive("The tolerance", tolerance)
     values, times = _stack(frames, times, size)
     options = Options(
         parameters, output, inputs, initial, bounds, sigma, None, rate_limits, time=time
@@ -132,7 +132,7 @@ def _stack(frames: Any, times: Any, size: tuple[int, int]) -> tuple[Floats, Floa
     if times is None:
         raise ModelError("The frames have no times. Give them, or the interval between frames.")
     if np.ndim(times) == 0:
-        return values, np.arange(len(values)) * number(times, "The interval", positive=True)
+        return values, np.arange(len(values)) * checks.positive("The interval", times)
     times = np.asarray(times)
     if times.shape != values.shape[:1] or times.dtype.kind not in "iuf":
         raise ModelError(

@@ -283,7 +283,7 @@ def test_no_estimate_depends_on_units(size, pace, off):
         (STEPPED, {"parameters": "x"}, "no constant"),
         (STEPPED, {"outputs": {"x": "z"}}, "Unknown column 'z'"),
         (STEPPED, {"bounds": {"tau": (2, 1)}}, "leave no room"),
-        (STEPPED, {"sigma": 0}, "must be a positive number"),
+        (STEPPED, {"sigma": 0}, "must be positive"),
         (STEPPED, {"sigma": 1, "weights": 1}, "not both"),
         (STEPPED, {"rate_limits": -1}, "is empty"),
         (STEPPED, {"rate_limits": {"y": 1}}, "has no derivative"),

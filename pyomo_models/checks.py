@@ -14,9 +14,13 @@ def finite(what: str, value: Any) -> float:
     return float(value)
 
 
-def positive(what: str, value: Any) -> float:
-    if finite(what, value) <= 0:
-        raise ModelError(f"{what} must be positive, not {value!r}.")
+def positive(what: str, value: Any, or_zero: bool = False, or_infinite: bool = False) -> float:
+    if (
+        not (or_infinite and value == math.inf)
+        and finite(what, value) <= 0
+        and not (or_zero and value == 0)
+    ):
+        raise ModelError(f"{what} must be positive{' or zero' if or_zero else ''}, not {value!r}.")
     return float(value)
 
 
