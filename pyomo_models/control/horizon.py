@@ -9,6 +9,8 @@ import numpy as np
 from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.control.signals import Names
 from pyomo_models.dynamics.scaling import estimate_scales, row_scales, typical_point
+from pyomo_models.dynamics.simulator import Simulator
+from pyomo_models.dynamics.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import LOWER, TIMELESS, UPPER, Relations, System
 from pyomo_models.errors import ModelError, listing
@@ -47,6 +49,8 @@ class Horizon:
         self._check_roles()
         self.scale = estimate_scales(structure)
         self.typical = typical_point(system, self.scale)
+        if not shrinks:
+            self._check_timeless_equations()
         self.moves = system.grid[self.inputs][:, self.sample_ends]
 
         equations = system.equations
@@ -152,6 +156,22 @@ class Horizon:
                     f"{system.equations.names[row]} determines an input or a disturbance, which "
                     "then cannot be set. Name only variables that no equation gives."
                 )
+
+    def _check_timeless_equations(self) -> None:
+        """A moving horizon would meet the same stretch of such data in every cycle."""
+        system, structure = self.system, self.structure
+        if Simulator(structure).obstacle or len(structure.phases) != 1:
+            return
+        is_given = structure.open_columns | structure.declared_inputs[system.series]
+        channels = build_dae(structure, structure.phases[0]).channels(
+            np.where(is_given, 1.0, system.values)
+        )
+        if np.ptp(channels, axis=1).any():
+            raise ModelError(
+                "The model's equations or data change along its time set, which cannot move with "
+                "the horizon. Make what changes a mutable Param, name it in disturbances and give "
+                "its forecast; or use shrinking=True."
+            )
 
     def _is_crowded(self, phase: Any) -> bool:
         """Whether an equation that determines nothing holds a declared input."""

@@ -16,6 +16,7 @@ from pyomo_models.control.signals import Names, by_name, whole_samples
 from pyomo_models.control.steps import Step
 from pyomo_models.dynamics.mesh import time_sets
 from pyomo_models.dynamics.places import as_references
+from pyomo_models.dynamics.quadrature import reread_accurately
 from pyomo_models.dynamics.simulation import on_a_mesh
 from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.errors import ModelError, unknown_name
@@ -81,7 +82,8 @@ class RecedingHorizon:
         self._budget = Budget(seconds, solver_options or {})
         spans = [axis.last() - axis.first() for axis in time_sets(model, time)] or [sample_time]
         self._samples = whole_samples(spans[0], self.sample_time, "The model's horizon")
-        with on_a_mesh(model, self._samples * elements, time) as system:
+        with on_a_mesh(model, self._samples * elements, time) as plain:
+            system = reread_accurately(plain)  # the trapezoid rule smears a held input's steps
             roles = as_references(inputs), as_references(disturbances)
             horizon = Horizon(system, *roles, self._samples, limits_at == "samples", shrinking)
             self._horizon = horizon
@@ -136,7 +138,10 @@ class RecedingHorizon:
             if signal.end < end - 1e-3 * self.sample_time
         ]
         if not self._cycle and fault:
-            raise ModelError(f"In the measurement, {fault}. Give every state and disturbance.")
+            raise ModelError(
+                f"In the measurement, {fault}. Give every state and disturbance; a SimulatedPlant "
+                "reports the disturbances that it was given."
+            )
         if not self._cycle and short:
             raise ModelError(f"{short[0]}. Extend it.")
         schedule = schedule.changed(setpoints, limits, time)
@@ -150,9 +155,10 @@ class RecedingHorizon:
             schedule.write(point, values, ahead, now, origin)
         situation = Situation(point, schedule.ceilings(point, now, origin), now, origin)
         self._schedule = schedule
+        notes = [f"{each}, so its last value is held." for each in short]
+        notes += self._let_bounds_outrank_rates(situation)
         if not fault:
             outcome = self._plan(situation)
-        notes = [f"{each}, so its last value is held." for each in short]
         return self._conclude(situation, outcome, time, notes)
 
     @property
@@ -169,6 +175,19 @@ class RecedingHorizon:
         }
         table = Trajectories(times.tolist(), series).to_frame()
         return table[table.index >= start - 1e-3 * self.sample_time]
+
+    def _let_bounds_outrank_rates(self, situation: Situation) -> list[str]:
+        """An input too far outside its bounds to get back in one move counts as nearer."""
+        horizon, sample = self._horizon, self._cycle if self._shrinking else 0
+        before, after = horizon.moves[:, sample], horizon.moves[:, sample + 1]
+        lower, upper = horizon.box(situation.point[: len(horizon.free)], situation.ceilings)
+        given, most = situation.point[before], self._costs.most_change
+        is_far = (given < lower[after] - most) | (given > upper[after] + most)
+        situation.point[before[is_far]] = given.clip(lower[after], upper[after])[is_far]
+        return [
+            f"{horizon.names[each]} exceeds its rate limit to get within its bounds."
+            for each in horizon.inputs[is_far]
+        ]
 
     def _hold_still(self, point: Floats, values: Mapping[int, float]) -> None:
         """Without a plan to start from, guess that nothing moves."""
@@ -219,8 +238,7 @@ class RecedingHorizon:
             change = (point[columns] - before) if is_planned else 0.0
             most = self._costs.most_change
             move = (before + np.clip(change, -most, most)).clip(lower[columns], upper[columns])
-            move = move.clip(before - most, before + most)
-            instead = "the previous plan is followed" if is_planned else "the last move is held"
+            instead = "the previous plan is followed" if is_planned else "the inputs are held"
             notes.insert(0, f"{outcome.message}, so {instead}.")
             self._warm = None
         self._move, self._cycle = move, self._cycle + 1

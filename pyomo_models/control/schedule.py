@@ -113,8 +113,13 @@ class Schedule:
             first = system.first_columns[series]
             is_timeless = system.points[first] == TIMELESS
             columns = np.array([first]) if is_timeless else system.grid[series, now:]
-            ahead = moments[now:][: len(columns)]
-            point[columns] = forecasts[series].at(ahead) if series in forecasts else values[series]
+            ahead = forecasts[series].at(moments[now:]) if series in forecasts else values[series]
+            if is_timeless and np.ptp(ahead) > 0:
+                raise ModelError(
+                    f"{horizon.names[series]} has one value for the whole horizon, so its "
+                    "forecast cannot vary. Index it by time."
+                )
+            point[columns] = np.ravel(ahead)[: len(columns)]
         for name, signal in self._setpoints.items():
             point[self._costs.setpoint_columns[horizon.number[name]]] = signal.at(moments)
 
@@ -127,6 +132,12 @@ class Schedule:
             for (_, sign), (members, signal) in self._limits.items():
                 values = signal.at(origin + self._moments[limits.points[members]])
                 ceilings[members] = sign * (values - stated[members])
+                # One bound for the whole horizon and a tighter one at its end are two limits.
+                is_final = limits.points[members] == len(horizon.times) - 1
+                usual, final = sign * stated[members[~is_final]], members[is_final]
+                if usual.size and not np.ptp(usual):
+                    own = final[sign * stated[final] < usual[0]]
+                    ceilings[own] = ceilings[own].clip(max=0.0)
         ahead = limits.rows.count(horizon.unknown_after(now)) > 0 if now else True
         return np.where(horizon.is_enforced & ahead, ceilings, np.inf)
 

@@ -40,14 +40,15 @@ class Names:
         self._found = {name: [name] for name in self.all}
 
     def matches(self, key: Any) -> list[str]:
-        is_component = hasattr(key, "ctype") or hasattr(key, "wildcard_keys")
-        found = []
-        for wanted in names_for(key, self._locate) if is_component else [str(key)]:
-            if wanted not in self._found:
-                chosen = select(wanted, self.all)
-                self._found[wanted] = [name for name in self.all if name in chosen]
-            found += self._found[wanted]
-        return found
+        if hasattr(key, "ctype") or hasattr(key, "wildcard_keys"):
+            return [name for each in names_for(key, self._locate) for name in self.matches(each)]
+        wanted = str(key)
+        if wanted not in self._found:
+            chosen = {
+                name for each in names_for(wanted, self._locate) for name in select(each, self.all)
+            }
+            self._found[wanted] = [name for name in self.all if name in chosen]
+        return self._found[wanted]
 
     def some(self, key: Any) -> list[str]:
         if not (found := self.matches(key)):

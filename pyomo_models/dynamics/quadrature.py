@@ -38,6 +38,16 @@ def accurate_integrals(system: System) -> dict[int, Any]:
     return better
 
 
+def reread_accurately(system: System) -> System:
+    """The system with every integral replaced, in the objective too."""
+    if not (better := accurate_integrals(system)):
+        return system
+    other = System(
+        system.model, system.time_sets[0] if len(system.time_sets) == 1 else None, better
+    )
+    return other if other.width <= system.width else system  # see the note on clones below
+
+
 def with_accurate_integrals(system: System, relations: Relations, better: dict[int, Any]) -> Rows:
     """The same rows, with the integrals in constraints replaced."""
     if not better:

@@ -12,13 +12,15 @@ from pyomo_models.dynamics.mesh import continuous_positions, derivative_variable
 from pyomo_models.dynamics.places import Locator
 from pyomo_models.errors import ModelError
 
-_ELEMENTS_BY_SETS = {1: 20, 2: 6}
+_ELEMENTS_BY_SETS = {1: 20, 2: 8}
 
 
-def discretize_space(model: Any, axes: Sequence[Any]) -> tuple[list[Finding], list[str]]:
+def discretize_space(
+    model: Any, axes: Sequence[Any], halved: bool = False
+) -> tuple[list[Finding], list[str]]:
     """Discretise in place. Returns the notes of doing so, and a sentence on each choice."""
     notes, choices = [], []
-    elements = _ELEMENTS_BY_SETS.get(len(axes), 0)
+    elements = _ELEMENTS_BY_SETS.get(len(axes), 0) // (2 if halved else 1)
     for axis, scheme in [(axis, _scheme(model, axis) if elements else None) for axis in axes]:
         if scheme is None:
             raise ModelError(
@@ -30,10 +32,7 @@ def discretize_space(model: Any, axes: Sequence[Any]) -> tuple[list[Finding], li
         notes += discretize_sets(model, [axis], elements, scheme)
         if scheme == "central":
             _close_ends(model, axis)
-        choices.append(
-            f"{axis.name} has {scheme} differences on {len(axis) - 1} elements, whose error "
-            "simulation does not check. Discretise it yourself for more."
-        )
+        choices.append(f"{axis.name} has {scheme} differences on {len(axis) - 1} elements.")
     return notes, choices
 
 

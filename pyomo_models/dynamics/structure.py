@@ -165,6 +165,8 @@ class Structure:
         )
         appears = np.bincount(incidence.indices, minlength=len(self.rate_of)) > 0
         is_open = system.series_with(self.open_columns & np.isin(system.points, points))
+        # The rate of something given, such as a fixed boundary value, is given too.
+        is_open[self.rate_of[(self.rate_of >= 0) & ~is_open]] = False
         has_rate = (self.rate_of >= 0) & is_open
         integrated = has_rate & appears[self.rate_of]
         candidates = is_open & appears & ~integrated & ~self.declared_inputs

@@ -1,6 +1,6 @@
 """A discretised model as arrays, with the time and the family of every row and column."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -70,7 +70,9 @@ class System:
     A *series* is one variable or parameter over time: `conc[*,A]`, or one place of a field.
     """
 
-    def __init__(self, model: Any, time: Any = None) -> None:
+    def __init__(
+        self, model: Any, time: Any = None, substitutes: Mapping[int, Any] | None = None
+    ) -> None:
         reading.require_solvable(model)
         for axis in model.component_objects(ContinuousSet):
             if not meshes.is_discretised(axis):
@@ -87,7 +89,7 @@ class System:
         self.columns = Columns(allows_calls=True)
         self.symbols = self.columns.symbols
         with deep_recursion():
-            rows, owners, signs, is_equation, self.subjects = self._translate()
+            rows, owners, signs, is_equation, self.subjects = self._translate(substitutes)
             bounds = self._translate_moving_bounds()
         if not self.symbols:
             self.columns.index(_placeholder())
@@ -178,8 +180,10 @@ class System:
         first = count - _row_maxima(rows.pattern, np.where(timed, count - self.points, 0))
         return np.where(last == TIMELESS, TIMELESS, first), last
 
-    def _translate(self) -> tuple[Rows, list[Any], Indices, Flags, Indices]:
-        builder = RowBuilder(self.columns)
+    def _translate(
+        self, substitutes: Mapping[int, Any] | None
+    ) -> tuple[Rows, list[Any], Indices, Flags, Indices]:
+        builder = RowBuilder(self.columns, substitutes)
         owners, signs, is_equation, subjects = [], [], [], []
         for constraint, lower, body, minus, upper in reading.active_constraints(self.model):
             equal = lower is not None and (lower is upper or constraint.equality)

@@ -116,9 +116,8 @@ def read_symbols(symbols: Sequence[Any]) -> SymbolState:
 
 def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
     if symbol.__class__ is VarData and symbol._domain is Reals:  # most are, and `bounds` is slow
-        lower: Any = symbol._lb
-        upper: Any = symbol._ub
-        if lower.__class__ in PLAIN and upper.__class__ in PLAIN:
+        lower, upper = symbol._lb, symbol._ub
+        if PLAIN.issuperset((lower.__class__, upper.__class__)):
             return (
                 symbol._value,
                 -math.inf if lower is None else lower,

@@ -26,6 +26,7 @@ from relaxation.diagnosis.frontiers import trade_offs
 from relaxation.diagnosis.investigation import Investigation
 from relaxation.diagnosis.probing import Prober
 from relaxation.diagnosis.real_time import in_real_time
+from relaxation.diagnosis.space_error import with_space_error
 from relaxation.diagnosis.toolbox import toolbox_findings
 from relaxation.limits import Limits
 from relaxation.preferences import Preferences
@@ -61,13 +62,23 @@ def on_a_fitting_mesh(request: Request, nfe: int | None, intervals: int | None) 
     ]
     if not space:
         return _in_time(request, [], nfe, intervals)
-    with borrowed(model):
-        try:
-            notes, choices = discretize_space(model, space)
-        except FaultyModelError as error:
-            return Diagnosis("faulty_model", findings=(error.fault,))
-        result = _in_time(request, notes, nfe, intervals)
-    return replace(result, assumptions=(*choices, *result.assumptions))
+    results = []
+    for halved in (False, True):
+        with borrowed(model):
+            try:
+                notes, choices = discretize_space(model, space, halved)
+            except FaultyModelError as error:
+                return Diagnosis("faulty_model", findings=(error.fault,))
+            result = _in_time(request, notes, nfe, intervals)
+        results.append(replace(result, assumptions=(*choices, *result.assumptions)))
+        if not halved and result.verdict not in ("feasible", "infeasible"):
+            return results[0]
+    fine, coarse = results
+    if request.deadline < clock.monotonic():
+        return replace(
+            fine, assumptions=(*fine.assumptions, "There was no time to check that mesh.")
+        )
+    return with_space_error(fine, coarse, [axis.name for axis in space])
 
 
 def _in_time(
@@ -198,6 +209,8 @@ def _require_content(system: System) -> None:
 
 def _settings(mesh: Mesh | None, limits: Limits, variables: int) -> dict[str, str]:
     settings = {"size": f"{variables:,} free variables, {len(limits):,} limits"}
+    if space := {axis.local_name for place in limits.system.places for axis in place.axes}:
+        settings["space"] = listing(sorted(space))
     if mesh is not None:
         scheme = (
             f"{len(mesh.fractions)}-point {mesh.scheme.capitalize()} collocation"

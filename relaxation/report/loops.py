@@ -87,6 +87,7 @@ def report_loops(
     body = template.render(
         runs=named,
         episodes={name: list(_episodes(run)) for name, run in named.items()},
+        excesses={name: _excesses(run) for name, run in named.items()},
         most=_MOST_EPISODES,
         marks=_MARKS,
         time_unit=time_unit,
@@ -140,6 +141,20 @@ def _draw(axes: Any, run: ClosedLoop, name: str, low: float, high: float) -> Non
     for key in {f"{name}:lower", f"{name}:upper"}.intersection(run.limits):
         if run.limits[key].between(low - reach, high + reach).any():
             draw_held(run.limits[key].to_numpy(), color=style.LIMIT, lw=1.1, ls="--")
+
+
+def _excesses(run: ClosedLoop) -> list[str]:
+    """By how much the plant itself passed the limits on single variables, at the samples."""
+    found = []
+    for key, limit in run.limits.items():
+        name, _, side = str(key).rpartition(":")
+        if name in run.table:
+            # A cycle's limit on an output is the one at its end.
+            reached = run.table[name].shift(0 if name in run.inputs else -1).iloc[:-1]
+            peak = ((reached - limit) * (1 if side == "upper" else -1)).max()
+            if peak > 1e-4 * run.table[name].abs().max():
+                found.append(f"{name} {side} by {number(peak, 3)}")
+    return found
 
 
 def _episodes(run: ClosedLoop) -> Iterator[Episode]:

@@ -126,7 +126,9 @@ def draw_field(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace)
         axes.contour(
             trace.times, trace.places, excess, [1e-3 * high], colors=style.LIMIT, linewidths=1
         )
-    axes.figure.colorbar(image, ax=axes, label=style.with_unit("excess", limit.unit))
+    ticks = [float(f"{each:.2g}") for each in (0.95 * low, low / 2, 0, high / 2, 0.95 * high)]
+    shown = [each for each in ticks if each == 0 or abs(each) > 1e-3 * reach]
+    axes.figure.colorbar(image, ax=axes, ticks=shown, label=style.with_unit("excess", limit.unit))
     _label(axes, result, limit)
     axes.set_ylabel(style.wrapped(limit.where[0].axis if limit.where else "place"))
 

@@ -191,8 +191,8 @@ def new_value(change: Change) -> str:
     if change.value is None:
         return ""
     sign = 1 if change.side == "upper" else -1
-    step = 10.0 ** (math.floor(math.log10(change.amount) + 1e-4) - 2)
-    return number(sign * math.ceil((sign * change.value + change.amount) / step - 0.02) * step, 12)
+    step = 10.0 ** (math.floor(math.log10(change.amount) + 1e-4) - 3)
+    return number(sign * math.ceil((sign * change.value + change.amount) / step - 0.2) * step, 12)
 
 
 def verified(state: bool | None) -> str:
@@ -263,6 +263,8 @@ def simulation_sentence(result: Diagnosis) -> str:
         return (
             f"Simulation does not confirm the plan: {check.reason.removeprefix('in simulation ')}."
         )
+    if space := result.settings.get("space"):
+        return f"Simulation confirms the plan in time. It does not check the mesh along {space}."
     return "Simulation confirms the plan, between the mesh points too."
 
 

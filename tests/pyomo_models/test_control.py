@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyomo import dae
 from pyomo.contrib import mpc
 from scipy.optimize import lsq_linear
 
@@ -195,7 +196,7 @@ def test_a_failed_iterate_is_never_passed_off_as_a_plan(options, cause):
     step = controller.step({"h": 1, "inflow": 1, "q": 0.7})
     assert (step.status, step.move) == ("fallback", {"q[*]": 0.7})
     assert cause in step.message
-    assert "last move is held" in step.message
+    assert "inputs are held" in step.message
     assert controller.plan.empty
 
 
@@ -253,3 +254,36 @@ def test_noise_is_seeded_and_reaches_the_controller_only():
     assert not moves(1).equals(moves(2))
     table = moves(1)
     assert list(table["h[*]"].diff()[1:]) == pytest.approx(list(0.25 * (1 - table["q[*]"][:-1])))
+
+
+def test_bounds_outrank_the_rate_limit():
+    controller = tracker(rate_limits={"q": 0.1})
+    step = controller.step({"h": 1.5, "inflow": 0.1, "q": -3})
+    assert (step.status, step.move) == ("ok", pytest.approx({"q[*]": 0.1}, abs=1e-4))
+    assert "exceeds its rate limit" in step.message
+    step = controller.step({"h": math.nan, "inflow": 1}, limits={"q:lower": 1.0})
+    assert (step.status, step.move) == ("fallback", {"q[*]": 1.0})
+
+
+def test_an_integral_weighs_held_inputs_exactly_and_a_scalar_takes_no_forecast():
+    m = level()
+    m.price = pyo.Param(initialize=1.0, mutable=True)
+    m.effort = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: m.price * m.q[t] ** 2)
+    m.cost = pyo.Objective(expr=m.effort)
+    m.h[5].setub(2)
+    controller = RecedingHorizon(m, "q", 1, disturbances="price")
+    with pytest.raises(ModelError, match="Index it by time"):
+        controller.step({"h": 1}, forecasts={"price": [5, 1, 1, 1, 1]})
+    controller.step({"h": 1, "price": 2}, limits={"h:upper": 4})  # the end's own bound stays
+    assert list(controller.plan["q[*]"].iloc[1:]) == pytest.approx([0.8] * 15, abs=1e-5)
+
+
+def test_explicit_time_needs_a_shrinking_horizon():
+    m = timed(5)
+    m.q = pyo.Var(m.t)
+    add_state(m, m.t, "h", lambda m, t: 0.2 * t - m.q[t], 1)
+    with pytest.raises(ModelError, match="cannot move with the horizon"):
+        RecedingHorizon(m, "q", 1, setpoints={"h": 1})
+    controller = RecedingHorizon(m, "q", 1, setpoints={"h": 1}, shrinking=True)
+    moves = [controller.step({"h": 1}).move["q[*]"] for _ in range(3)]
+    assert np.diff(moves) == pytest.approx(0.2, abs=1e-3)

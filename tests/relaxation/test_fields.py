@@ -116,3 +116,44 @@ def test_flows_in_both_directions_leave_the_scheme_to_the_user():
     m.other_inlet = pyo.Constraint(m.t, rule=lambda m, t: m.S[t, 1] == 0)
     with pytest.raises(ModelError, match="Discretise it first"):
         diagnose(m)
+
+
+def test_fixed_boundary_values_are_data():
+    m = pyo.ConcreteModel()
+    m.t, m.x = dae.ContinuousSet(bounds=(0, 3)), dae.ContinuousSet(bounds=(0, 1))
+    m.u = pyo.Var(m.t, m.x, bounds=(None, 1.1))
+    m.dt, m.dxx = dae.DerivativeVar(m.u, wrt=m.t), dae.DerivativeVar(m.u, wrt=(m.x, m.x))
+    m.pde = pyo.Constraint(
+        m.t,
+        m.x,
+        rule=lambda m, t, x: m.dt[t, x] == m.dxx[t, x] + 8 if 0 < x < 1 else pyo.Constraint.Skip,
+    )
+    for edge in (m.u[:, 0], m.u[:, 1], m.u[0, :]):
+        edge.fix(0)
+    result = diagnose(m, nfe=20)
+    assert (result.verdict, result.findings) == ("feasible", ())
+    assert result.plan["u[*,0.5]"].iloc[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("feed", "decay", "most"),
+    [
+        (lambda t: 1, 3, 0.055),  # truly feasible, with an outlet of exp(-3)
+        (lambda t: math.exp(-25 * (t - 0.5) ** 2), 0, 0.6),  # truly not: the pulse keeps its height
+    ],
+)
+def test_a_verdict_that_our_own_space_mesh_decides_is_withheld(feed, decay, most):
+    m = pyo.ConcreteModel()
+    m.t, m.x = dae.ContinuousSet(bounds=(0, 3)), dae.ContinuousSet(bounds=(0, 1))
+    m.c = pyo.Var(m.t, m.x)
+    m.dt, m.dx = dae.DerivativeVar(m.c, wrt=m.t), dae.DerivativeVar(m.c, wrt=m.x)
+
+    def law(m, t, x):
+        if not (t and x):
+            return m.c[t, x] == (feed(t) if t else 0)
+        return m.dt[t, x] + m.dx[t, x] == -decay * m.c[t, x]
+
+    m.law = pyo.Constraint(m.t, m.x, rule=law)
+    m.outlet = pyo.Constraint(m.t, rule=lambda m, t: m.c[t, 1] <= most)
+    result = diagnose(m, nfe=20)
+    assert (result.verdict, result.findings[0].code) == ("faulty_model", "coarse_mesh")
