@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Idle BLAS threads would take the cores from the other worker.
+PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint manual benchmark
+.PHONY: demo test test-all lint manual benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/dynrelax run batch_reactor --scenario infeasible --out results/demo
 
 test: $(VENV)/.developing
-	$(BIN)/python -m pytest -q -n 2
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.developing
+	$(PYTEST)
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
@@ -28,6 +33,7 @@ $(VENV)/.installed: setup.cfg
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.developing: $(VENV)/.installed
+$(VENV)/.developing: setup.cfg
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

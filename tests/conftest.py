@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
@@ -8,6 +10,12 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection scans every library that the tests imported.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -30,8 +30,9 @@ _NOWHERE = Place("", None, (), "")
 class Locator:
     """Finds places. Members of time-indexed blocks belong to one family across those blocks."""
 
-    def __init__(self, time_sets: Sequence[Any]) -> None:
-        self.model = time_sets[0].model() if time_sets else None
+    def __init__(self, time_sets: Sequence[Any], block: Any = None) -> None:
+        anchor = time_sets[0] if time_sets else block
+        self.model = None if anchor is None else anchor.model()
         self._time_sets = {id(each) for each in time_sets}
         self._blocks: dict[int, Place] = {}
         self._components: dict[int, tuple[Place, list[tuple[int, Any]], dict[Any, Any]]] = {}

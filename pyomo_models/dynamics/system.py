@@ -83,7 +83,7 @@ class System:
         self.model = model
         self.time_sets = meshes.time_sets(model, time)
         self.mesh = meshes.Mesh.of(self.time_sets[0]) if self.time_sets else None
-        self.locate = Locator(self.time_sets)
+        self.locate = Locator(self.time_sets, model)
         self.objective_component = reading.active_objective(model)
         self.sense = 1 if self.objective_component is None else int(self.objective_component.sense)
         self.columns = Columns(allows_calls=True)

@@ -77,7 +77,7 @@ class CompiledProblem:
             for row, (lower, upper) in enumerate(self._row_bounds)
             if not (lower.__class__ in reading.PLAIN and upper.__class__ in reading.PLAIN)
         ]
-        self._ipopt: tuple[Flags, Ipopt] | None = None
+        self._ipopt: tuple[Flags, Program, Ipopt] | None = None
         self._last: Solution | None = None
 
     def solve(
@@ -153,12 +153,9 @@ class CompiledProblem:
         layout = np.concatenate([free, spare, equalities])
         if self._ipopt is None or not np.array_equal(self._ipopt[0], layout):
             program = Program(self._cost, self._rows.take(live, factors), free, self._scale)
-            self._ipopt = (
-                layout,
-                ReducedIpopt(program, spare, equalities) if spare.any() else Ipopt(program),
-            )
-        if spare.any():
-            options = {**_FOR_MESHES, **options}
+            ipopt = ReducedIpopt(program, spare, equalities) if spare.any() else Ipopt(program)
+            self._ipopt = layout, program, ipopt
+        _, program, ipopt = self._ipopt
         on_rows, on_bounds = instance.row_multipliers, instance.bound_multipliers
         scaled = replace(
             instance,
@@ -167,7 +164,9 @@ class CompiledProblem:
             row_multipliers=None if on_rows is None else on_rows[live] * cost_factor / factors,
             bound_multipliers=None if on_bounds is None else on_bounds * cost_factor,
         )
-        solution = self._ipopt[1].solve(scaled, options, tee)
+        solution = ipopt.solve(scaled, {**(_FOR_MESHES if spare.any() else {}), **options}, tee)
+        if solution.status is Status.FAILED and spare.any():  # the executable's path may not fail
+            solution = Ipopt(program).solve(scaled, options, tee)
         multipliers = np.zeros(len(live))
         multipliers[live] = solution.row_multipliers * factors / cost_factor
         return replace(

@@ -54,7 +54,7 @@ _GENTLE: Mapping[str, Any] = {
     "bound_mult_init_method": "mu-based",
 }
 CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "min_refinement_steps": 1}
-_ADAPTIVE: Mapping[str, Any] = {**_NEARBY, **CAREFUL, "mu_strategy": "adaptive"}
+_ADAPTIVE: Mapping[str, Any] = {**CAREFUL, "mu_strategy": "adaptive"}
 
 
 class OutOfTimeError(Exception):

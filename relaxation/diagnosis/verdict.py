@@ -162,7 +162,7 @@ class Feasibility:
             best = prober.ask(Question(), feasible.point, nearby, max_iter=_LAST_ITERATIONS)
             cause = f"the solver stopped with '{best.message}'"
             if best.solved and not prober.broken(best):
-                if self.is_faithful(best) or not self.is_faithful(feasible):
+                if self._trust(best) >= self._trust(feasible):
                     self.plan = best
                     return
                 cause = (
@@ -182,6 +182,9 @@ class Feasibility:
                 "Solve again from this plan, on a finer mesh if need be.",
             )
         )
+
+    def _trust(self, probe: Probe) -> tuple[bool, bool]:
+        return self.is_real(probe), self.is_faithful(probe)
 
     def _explain_failure(self) -> None:
         prober = self.prober

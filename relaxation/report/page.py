@@ -28,10 +28,7 @@ class Picture:
 
 def picture(figure: Figure, description: str) -> Picture:
     drawing = io.BytesIO()
-    with style.styled():
-        figure.savefig(
-            drawing, format="svg", bbox_inches="tight", metadata={"Date": None, "Creator": None}
-        )
+    style.save(figure, drawing, format="svg", metadata={"Date": None, "Creator": None})
     return Picture(
         f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}", description
     )
@@ -137,5 +134,6 @@ def _frontiers(result: Diagnosis) -> Iterator[Picture]:
 def _panel(draw: Callable[[Any], None], description: str) -> Picture:
     with style.styled():
         figure, (axes,) = style.panels(1)
+        figure.set_layout_engine("none")  # cropping a lone panel is enough, and takes half as long
         draw(axes)
     return picture(figure, description)

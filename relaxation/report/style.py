@@ -76,5 +76,14 @@ def legend(axes: Any, columns: int = 4) -> None:
 
 
 def save_png(figure: Figure, path: StrPath) -> None:
-    with styled(), replacing(path) as draft:
-        figure.savefig(draft, format="png", dpi=130, bbox_inches="tight")
+    with replacing(path) as draft:
+        save(figure, draft, format="png", dpi=130)
+
+
+def save(figure: Figure, target: Any, **options: Any) -> None:
+    """Laying out takes longer than drawing, so it is done once, however often a figure is saved."""
+    with styled():
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+            figure.set_layout_engine("none")
+        figure.savefig(target, bbox_inches="tight", **options)

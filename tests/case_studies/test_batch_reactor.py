@@ -45,6 +45,7 @@ def test_infeasible(run):
         assert repair.verified
 
 
+@pytest.mark.slow
 def test_the_repairs_on_200_elements():
     assert repairs_of(diagnose(reactor(200, 0.1))) == pytest.approx(
         {CC: 0.00809, T: 6.924, RAMP: 2.153}, rel=1e-3

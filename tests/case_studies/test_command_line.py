@@ -125,10 +125,19 @@ def test_bad_input_gets_one_message_and_writes_nothing(dynrelax, source, words, 
 
 def test_a_run_of_all_scenarios_with_a_setting(dynrelax):
     result = dynrelax(
-        "run", "batch_reactor", "--set", "nfe=5", "--set", "initial_T=770", "--out", "all"
+        "run",
+        "batch_reactor",
+        "--set",
+        "nfe=5",
+        "--set",
+        "initial_T=770",
+        "--set",
+        "sample_time=5",
+        "--out",
+        "all",
     )
     assert result.exit_code == 0
-    assert len(list(Path("all").iterdir())) == 6
+    assert len(list(Path("all").iterdir())) == 7
     assert {each.name for each in Path("all/relaxed").iterdir()} == {
         "summary.json",
         "trajectories.csv",

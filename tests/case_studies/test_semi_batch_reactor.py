@@ -42,6 +42,7 @@ def test_infeasible_on_eight_intervals(name, repairs, window):
     ("name", "limit", "short", "product"),
     [("cooling_limit", Q, 0.22, 1.9461), ("conflict", CB, 0.004, 1.9717)],
 )
+@pytest.mark.slow
 def test_finer_control_grids(name, limit, short, product):
     amount = repairs_of(run(name, control_intervals=16, nfe=128).diagnosis)[limit]
     assert round(amount, len(str(short)) - 2) == short
@@ -50,6 +51,7 @@ def test_finer_control_grids(name, limit, short, product):
     assert fine.metrics["product"] == pytest.approx(product, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_tendency():
     diagnosis = run("tendency").diagnosis
     assert [each.kind for each in diagnosis.conflicts] == ["tendency"]
