@@ -123,6 +123,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(dynrelax, source, words, 
     assert [each.name for each in Path().iterdir()] == ["model.py"]
 
 
+@pytest.mark.slow
 def test_a_run_of_all_scenarios_with_a_setting(dynrelax):
     result = dynrelax(
         "run",

@@ -13,7 +13,8 @@ def run(name, **changes):
 
 
 @pytest.mark.parametrize(
-    ("intervals", "product", "peak"), [(8, 2.0006, 1.525), (200, 2.0068, 1.566)]
+    ("intervals", "product", "peak"),
+    [(8, 2.0006, 1.525), pytest.param(200, 2.0068, 1.566, marks=pytest.mark.slow)],
 )
 def test_original(intervals, product, peak):
     outcome = run("original", control_intervals=intervals)

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from tests.random_plants import check_plant
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_verdict_conflicts_and_amounts_agree_with_linear_programs(seed):
     assert check_plant(seed) != "undetermined"

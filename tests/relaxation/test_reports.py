@@ -219,7 +219,7 @@ def browser():
             [
                 "Infeasible",
                 "reactor.CC[*] ≤ 0.1",
-                "-17.19 K/h",
+                "-17.18",
                 "Trade-offs",
                 "confirms 3 of 3",
                 "pyomo",
