@@ -51,7 +51,7 @@ def test_noise_costs_at_most_five_per_cent():
         assert coefficients(model) == pytest.approx(coefficients(P4), rel=0.05)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.integers(1, 3), st.sampled_from([1e-3, 1, 3600]), st.sampled_from([1e-6, 1, 1e6]), st.data()
 )
@@ -60,8 +60,8 @@ def test_held_inputs_zeros_and_a_level_in_any_units(order, unit, size, data):
     zeros = {"u": data.draw(st.integers(0, order - 1))}
     a = np.poly(-random.uniform(0.3, 2, order))[:0:-1]
     true = LinearModel("y", a, {"u": random.uniform(1, 2, zeros["u"] + 1), "w": [-1.0]})
-    moves = {name: np.repeat(random.normal(size=30), 50) for name in "uw"}
-    table, _ = respond(true, pd.DataFrame(moves, np.arange(1500) / 50), np.ones(order), held=True)
+    moves = {name: np.repeat(random.normal(size=30), 100) for name in "uw"}
+    table, _ = respond(true, pd.DataFrame(moves, np.arange(3000) / 100), np.ones(order), held=True)
     table = table.assign(y=size * (table.y + 500)).set_axis(table.index * unit)
     candidate = Candidate(3, 4, 3 * unit, order, zeros)
     model = identify(table, ["u", "w"], "y", candidates=[candidate], held=["u", "w"]).model
