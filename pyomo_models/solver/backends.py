@@ -83,11 +83,11 @@ class Backend:
         self._own = {**getattr(self._solver, "options", {}), **options}
         self.is_embedded = isinstance(self._solver, EmbeddedIpopt)
         self.name = str(getattr(self._solver, "name", None) or type(self._solver).__name__)
+        self._last: tuple[Any, ReducedIpopt] | None = None
 
     def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
         if self.is_embedded:
-            unbounded = np.isinf(instance.lower) & np.isinf(instance.upper)
-            ipopt = ReducedIpopt(program, unbounded, instance.row_lower == instance.row_upper)
+            ipopt = self._compiled(program, instance)
             return ipopt.solve(instance, {**FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee)
         model = _as_pyomo(program, instance)
         status, results = self._run(model, hints)
@@ -95,6 +95,16 @@ class Backend:
             with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
                 model.solutions.load_from(results)
         return _solution_of(model, status, program, instance)
+
+    def _compiled(self, program: Program, instance: Instance) -> ReducedIpopt:
+        """The last one is kept, since a question is often put again from another start."""
+        unbounded = np.isinf(instance.lower) & np.isinf(instance.upper)
+        equalities = instance.row_lower == instance.row_upper
+        key = program.fingerprint(), unbounded.tobytes(), equalities.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = None  # frees its memory first
+            self._last = key, ReducedIpopt(program, unbounded, equalities)
+        return self._last[1]
 
     def solve_model(self, model: Any, hints: Mapping[str, Any]) -> tuple[Status, dict[int, float]]:
         """Solve a Pyomo model without changing it. Values are by the `id` of their variable."""

@@ -44,7 +44,8 @@ class CompiledProblem:
         self._objective = reading.active_objective(model)
         self._sense = 1 if self._objective is None else int(self._objective.sense)
         self._constraints: list[Any] = []
-        self._row_bounds: list[tuple[Any, Any]] = []
+        self._moving_limits: dict[int, tuple[Any, Any]] = {}
+        constant_limits: list[float] = []
         columns = Columns()
         builder = RowBuilder(columns)
         with deep_recursion():
@@ -52,8 +53,12 @@ class CompiledProblem:
             builder.add(self._objective, goal, sign=self._sense)
             for constraint, lower, body, minus, upper in reading.active_constraints(model):
                 builder.add(constraint, body, minus)
+                if lower.__class__ not in reading.PLAIN or upper.__class__ not in reading.PLAIN:
+                    self._moving_limits[len(self._constraints)] = lower, upper
+                    lower = upper = None
                 self._constraints.append(constraint)
-                self._row_bounds.append((lower, upper))
+                constant_limits.append(-math.inf if lower is None else lower)
+                constant_limits.append(math.inf if upper is None else upper)
         rows = builder.finish()
         require_finite_numbers(rows, [self._objective, *self._constraints])
         self._symbols = columns.symbols
@@ -69,14 +74,7 @@ class CompiledProblem:
         self._is_derivative = np.array(
             [isinstance(each.parent_component(), DerivativeVar) for each in self._symbols], bool
         )
-        self._limits = np.array([_numbers(*each) for each in self._row_bounds], float).reshape(
-            -1, 2
-        )
-        self._moving_limits = [
-            row
-            for row, (lower, upper) in enumerate(self._row_bounds)
-            if not (lower.__class__ in reading.PLAIN and upper.__class__ in reading.PLAIN)
-        ]
+        self._limits = np.array(constant_limits, dtype=float).reshape(-1, 2)
         self._ipopt: tuple[Flags, Program, Ipopt] | None = None
         self._last: Solution | None = None
 
@@ -130,8 +128,8 @@ class CompiledProblem:
 
     def _instance(self, state: reading.SymbolState) -> Instance:
         limits = self._limits.copy()
-        for moving in self._moving_limits:
-            limits[moving] = np.array(_numbers(*self._row_bounds[moving]), dtype=float)
+        for moving, bounds in self._moving_limits.items():
+            limits[moving] = np.array(_numbers(*bounds), dtype=float)
         for row in np.flatnonzero(np.isnan(limits).any(axis=1)):
             raise ModelError(f"A bound of '{self._constraints[row].name}' is NaN. Give a number.")
         point = np.where(np.isfinite(state.values), state.values, 0.0)

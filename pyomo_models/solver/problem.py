@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,11 @@ class Program:
     free: Flags
     scale: Floats
     centre: Floats | float = 0.0
+
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal only for the same program."""
+        arrays = (np.asarray(each).tobytes() for each in (self.free, self.scale, self.centre))
+        return self.objective.fingerprint(), self.constraints.fingerprint(), *arrays
 
     def scaled(self, columns: Floats) -> Floats:
         """The columns as the solver sees them."""

@@ -98,6 +98,13 @@ class Rows:
     def width(self) -> int:
         return self.linear.shape[1]
 
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal only for the same functions."""
+        arrays = [self.linear.data, self.linear.indices, self.linear.indptr, self.constant]
+        for terms in self.groups:
+            arrays += terms.columns, terms.numbers, terms.rows, terms.weights
+        return *(terms.shape for terms in self.groups), *(each.tobytes() for each in arrays)
+
     def widen(self, width: int) -> "Rows":
         """The same functions of a longer vector."""
         parts = self.linear.data, self.linear.indices, self.linear.indptr

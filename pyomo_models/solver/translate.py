@@ -224,8 +224,7 @@ class _ShapeWriter:
             self.program.append(_NUMBER)
             self.numbers.append(number)
         elif kind in ("symbol", "parameter"):
-            slot = self.slots.setdefault(self._columns.index(node), len(self.slots))
-            self.program.append(("symbol", slot))
+            self._write_symbol(node)
         elif kind == "function" and node.getname() in (*INTRINSICS, "abs"):
             self._apply(node.getname(), node.args)
         elif kind == "power":
@@ -255,8 +254,18 @@ class _ShapeWriter:
 
     def _apply(self, operation: str, operands: Any) -> None:
         for operand in operands:
-            self.write(operand)
+            if operand.__class__ is float:  # the commonest leaves skip the recursion
+                self.program.append(_NUMBER)
+                self.numbers.append(operand)
+            elif operand.__class__ is VarData:
+                self._write_symbol(operand)
+            else:
+                self.write(operand)
         self.program.append((operation, len(operands)) if len(operands) else ("literal", 0.0))
+
+    def _write_symbol(self, symbol: Any) -> None:
+        slot = self.slots.setdefault(self._columns.index(symbol), len(self.slots))
+        self.program.append(("symbol", slot))
 
     def _write_call(self, node: Any) -> None:
         plain = [each.value if isinstance(each, NonNumericValue) else each for each in node.args]

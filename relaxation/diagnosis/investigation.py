@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -26,7 +27,6 @@ from relaxation.records import Conflict, Repair, Verification
 from relaxation.result import Diagnosis
 
 _MOST_TRACES = 4  # of a feasible plan's limits
-_GROSS_DEVIATION = 0.2
 _OUT_OF_TIME = Check(None, "the time limit was reached")
 
 
@@ -110,10 +110,16 @@ class Investigation:
         check = self._verifier.check(probe.point)
         return check.verified is None or (check.deviation or 0.0) < mesh_findings.NOTABLE_DEVIATION
 
-    def _is_artefact(self, plan: Floats) -> bool:
-        """Whether the simulated process does something else altogether, and breaks a limit."""
-        check = self._verifier.check(plan)
-        return check.verified is False and (check.deviation or 0.0) > _GROSS_DEVIATION
+    def _with_best_plan(self, shift: Shift) -> Shift:
+        best = plans.best_after(self.prober, shift)
+        if best is None:
+            return shift
+        new, old = self._verifier.check(best), partial(self._verifier.check, shift.point)
+        if new.is_artefact and not old().is_artefact:
+            return shift
+        if new.verified is False and old().verified:
+            shift = replace(shift, refuted=(*shift.refuted, best))
+        return replace(shift, best=best)
 
     def _check(self, plan: Floats, judges_mesh: bool = True) -> Check:
         if self.prober.is_out_of_time():
@@ -163,10 +169,7 @@ class Investigation:
     def _infeasible(self, minima: list[Probe]) -> Diagnosis:
         prober = self.prober
         self.search = search = ConflictSearch(prober, minima, self._starts.made, self._is_real)
-        repairs = RepairSearch(
-            search,
-            lambda shift: self._is_artefact(shift.point),
-        )
+        repairs = RepairSearch(search, self._verifier)
         findings: list[Finding] = []
         improved: list[Shift] = []
         plan = None
@@ -177,13 +180,7 @@ class Investigation:
             repairs.find_all()
             self._announce("Finding the best plans")
             for shift in sorted(repairs.found, key=self._preference):
-                best = plans.best_after(prober, shift)
-                is_worse = (
-                    best is not None
-                    and self._is_artefact(best)
-                    and not self._is_artefact(shift.point)
-                )
-                improved.append(shift if is_worse else replace(shift, best=best))
+                improved.append(self._with_best_plan(shift))
             plan = plans.relaxed_plan(prober, search.cores, improved, minima[0].point)
             findings += mesh_findings.control_grid_findings(search)
         except OutOfTimeError:
@@ -262,7 +259,7 @@ class Investigation:
             verification=_verification(check)
             if plan is not None
             else Verification(None, "there is no plan"),
-            shortfall=min(map(self._size_of, shifts), default=None),
+            shortfall=min((each.size(prober) for each in shifts), default=None),
             local=not prober.is_linear,
             all_repairs=repairs.complete and not repairs.undecided,
             limits=tuple(
@@ -279,22 +276,22 @@ class Investigation:
         return (
             any(prober.limits.crosses_zero(limit, amount) for limit, amount in amounts.items()),
             max(limit.priority for limit in amounts),
-            round(self._size_of(shift), 6),
+            round(shift.size(prober), 6),
         )
-
-    def _size_of(self, shift: Shift) -> float:
-        return sum(amount / self.prober.size(limit) for limit, amount in shift.amounts.items())
 
     def _repair(self, shift: Shift, traced: Sequence[Limit]) -> tuple[Repair, Check]:
         plan = shift.plan
         # An unphysical plan is no reason to refine the mesh.
-        check = self._check(plan, judges_mesh=not self._preference(shift)[0])
+        judges_mesh = not self._preference(shift)[0]
+        check = self._check(plan, judges_mesh)
+        for refuted in shift.refuted:
+            self._check(refuted, judges_mesh)
         repair = Repair(
             changes=tuple(
                 self.describer.change(limit, amount, (shift.point, plan))
                 for limit, amount in shift.amounts.items()
             ),
-            objective=self.prober.objective(plan) if shift.best is not None else None,
+            objective=None if shift.best is None else self.prober.objective(shift.best),
             verified=check.verified,
             reason=_verification(check).reason,
             traces=self.describer.traces(traced, plan, check),

@@ -53,7 +53,8 @@ _GENTLE: Mapping[str, Any] = {
     **dict.fromkeys(_NEARBY, 1e-6),
     "bound_mult_init_method": "mu-based",
 }
-CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "min_refinement_steps": 1}
+# Unscaled, so strict a pivot test would put off most pivots and make each step ten times dearer.
+CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "mumps_scaling": 7, "min_refinement_steps": 1}
 _ADAPTIVE: Mapping[str, Any] = {**CAREFUL, "mu_strategy": "adaptive"}
 
 

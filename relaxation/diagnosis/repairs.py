@@ -1,20 +1,24 @@
 """Finds the fewest limits whose constant shift makes the whole model feasible."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from pyomo_models.arrays import Floats
 from relaxation.diagnosis.conflicts import ConflictSearch
 from relaxation.diagnosis.elastic import Give, Question
-from relaxation.diagnosis.probing import NEGLIGIBLE, Probe
+from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober
+from relaxation.diagnosis.verification import Verifier
 from relaxation.limits import Limit, Source
 
 MOST_COMBINATIONS = 12
 _MOST_FAILURES = 60
 _FIRM = 1000.0  # the cost of a limit that should hold, against one that is to give
 _OTHER_MINIMA = 2
+_BACK_OFFS = 2
+_CLOSE = 1.02  # a shift that simulation confirms may be this much larger than one that it does not
 
 Combination = frozenset[Limit]
 
@@ -26,17 +30,23 @@ class Shift:
     amounts: Mapping[Limit, float]
     point: Floats
     best: Floats | None = None  # the best plan with these amounts, once it is known
+    refuted: tuple[Floats, ...] = ()  # plans that fail in simulation, where `point` does not
 
     @property
     def plan(self) -> Floats:
-        return self.point if self.best is None else self.best
+        if self.best is None or any(self.best is each for each in self.refuted):
+            return self.point
+        return self.best
+
+    def size(self, prober: Prober) -> float:
+        return sum(amount / prober.size(limit) for limit, amount in self.amounts.items())
 
 
 class RepairSearch:
     """A repair must touch every conflict. One that fails shows a conflict not yet known."""
 
-    def __init__(self, conflicts: ConflictSearch, is_artefact: Callable[[Shift], bool]) -> None:
-        self._conflicts, self._prober, self._is_artefact = conflicts, conflicts.prober, is_artefact
+    def __init__(self, conflicts: ConflictSearch, verifier: Verifier) -> None:
+        self._conflicts, self._prober, self._verifier = conflicts, conflicts.prober, verifier
         self._data = [
             each for each in self._prober.limits if each.source is Source.DATA and not each.hard
         ]
@@ -131,7 +141,10 @@ class RepairSearch:
         giving = {limit: Give(1.0, limit.max_slack) for limit in prober.ordered(combination)}
         firm = {limit: Give(_FIRM) for limit in others if limit in self._conflicts.suspects}
         question = Question({**giving, **firm}, minimise=[*giving, *firm])
-        probes = [self._conflicts.ask(question, each.point) for each in minima[: 1 + _OTHER_MINIMA]]
+        probes = [
+            each if self._answers(each, combination) else self._conflicts.ask(question, each.point)
+            for each in minima[: 1 + _OTHER_MINIMA]
+        ]
         enough = [probe for probe in probes if probe.solved and not prober.broken(probe, others)]
         if not enough:
             # The cost of giving may have outweighed the others, so ask without any.
@@ -165,8 +178,8 @@ class RepairSearch:
         # On a stiff model the smallest shift can be an artefact of the mesh. A larger one that is
         # real serves the user better.
         for shift in shifts:
-            if not self._is_artefact(shift):
-                return shift
+            if not self._verifier.check(shift.point).is_artefact:
+                return self._confirmed(shift, shifts)
         self._conflicts.least_violation(others)
         fitting = (each for each in prober.history if not prober.broken(each, others))
         fallbacks = (
@@ -174,13 +187,54 @@ class RepairSearch:
             for each in fitting
             if all(map(_can_be_dropped, combination))
         )
-        by_size = sorted(
-            fallbacks,
-            key=lambda each: sum(
-                each.amounts[limit] / prober.size(limit) for limit in each.amounts
-            ),
+        real = (
+            each
+            for each in sorted(fallbacks, key=lambda each: each.size(prober))
+            if not self._verifier.check(each.point).is_artefact
         )
-        return next((shift for shift in by_size if not self._is_artefact(shift)), shifts[0])
+        return next(real, shifts[0])
+
+    def _confirmed(self, least: Shift, others: Sequence[Shift]) -> Shift:
+        """A shift that simulation confirms, if there is one hardly larger than the least."""
+        if self._verifier.check(least.point).verified is not False:
+            return least
+        prober = self._prober
+        for shift in chain(others, self._backed_off(least)):
+            is_close = shift.size(prober) <= _CLOSE * least.size(prober)
+            if is_close and self._verifier.check(shift.point).verified:
+                return replace(shift, refuted=(least.point,))
+        return least
+
+    def _backed_off(self, least: Shift) -> Iterator[Shift]:
+        """Plans that keep clear of the other limits by more than simulation took them beyond."""
+        prober, shift = self._prober, least
+        giving = {limit: Give(1.0, limit.max_slack) for limit in least.amounts}
+        clearance: dict[Limit, float] = {}
+        for _ in range(_BACK_OFFS):
+            breaches = [
+                each
+                for each in self._verifier.check(shift.point).breaches
+                if each.limit not in giving and each.limit.source is not Source.TARGET
+            ]
+            if not breaches:
+                return
+            for each in breaches:
+                clearance[each.limit] = clearance.get(each.limit, 0.0) - 2 * each.amount
+            question = Question(giving, shifts=dict(clearance), minimise=list(giving))
+            probe = prober.persist(question, shift.point)
+            shift = self._shift(frozenset(giving), probe)
+            if not probe.solved or shift.size(prober) > _CLOSE * least.size(prober):
+                return
+            yield shift
+
+    def _answers(self, minimum: Probe, combination: Combination) -> bool:
+        """A least violation that breaks one limit alone is that limit's least shift already."""
+        broken = self._prober.broken(minimum)
+        return (
+            len(broken) == 1
+            and combination == set(broken)
+            and minimum.excess[broken[0].number] <= broken[0].max_slack
+        )
 
     def _shift(self, combination: Combination, probe: Probe) -> Shift:
         needed = self._prober.ordered(self._prober.broken(probe, combination))

@@ -21,6 +21,7 @@ from relaxation.limits import Source
 
 _RESCALINGS = 3
 _MANY_LIMITS = 40
+_MANY_MEMBERS = 10_000  # limits times the points at which each applies
 _LAST_ITERATIONS = 3000
 
 
@@ -59,10 +60,13 @@ class Feasibility:
             self._compare_with_plain_solve(first)
             return
         artefact = None
-        if len(prober.all) > _MANY_LIMITS:
-            self._try_likely_limits(first, self.starts.first())
+        own = [guess]
+        if len(prober.all) > _MANY_LIMITS or len(prober.limits.relations.rows) > _MANY_MEMBERS:
+            start = self.starts.first()
+            if self._likely_limits_suffice(first, start) and np.array_equal(start, guess):
+                own = []
         for start in (
-            () if self.minima and prober.is_linear else chain(known, [guess], self.starts.others())
+            () if self.minima and prober.is_linear else chain(known, own, self.starts.others())
         ):
             probe = self._least_violation(start)
             if probe.balanced and not prober.broken(probe):
@@ -85,7 +89,7 @@ class Feasibility:
         """An infeasible problem can wander for thousands of slow iterations."""
         return {"max_iter": min(100, self.prober.patience), "expect_infeasible_problem": "yes"}
 
-    def _try_likely_limits(self, stuck: Probe, guess: Floats) -> None:
+    def _likely_limits_suffice(self, stuck: Probe, guess: Floats) -> bool:
         """A slack for each of many limits is dear. Those that the solver stuck on may do."""
         prober = self.prober
         near = [
@@ -103,6 +107,8 @@ class Feasibility:
             )
             if probe.solved and prober.broken(probe):
                 self._remember(probe)
+                return suspects_of(prober, [probe]) <= set(near)
+        return False
 
     def _scaled(self, question: Question, start: Floats, **hints: Any) -> Probe:
         """Ask again if the answer shows that the variables' magnitudes were misjudged."""

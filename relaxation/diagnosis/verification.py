@@ -19,6 +19,7 @@ TOLERANCE = 1e-3
 _LEAST_RANGE = 1e-2  # of a variable's magnitude, for one that hardly moves
 _ELEMENT_TOLERANCE = 1e-4
 _AMPLIFICATION = 100.0
+_GROSS_DEVIATION = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Check:
     tolerance: Floats = field(default_factory=lambda: np.zeros(0))
     members: Floats = field(default_factory=lambda: np.zeros(0))  # simulated, at the mesh points
     rough_elements: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+    @property
+    def is_artefact(self) -> bool:
+        """Whether the simulated process does something else altogether, and breaks a limit."""
+        return self.verified is False and (self.deviation or 0.0) > _GROSS_DEVIATION
 
 
 class Verifier:

@@ -1,5 +1,6 @@
 """A full camera frame against a loop of curve_fit, and a measurement file of a million rows."""
 
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -21,6 +22,12 @@ def cpu_timed(work):
     started = time.process_time()
     result = work()
     return time.process_time() - started, result
+
+
+def median_of_three(work):
+    earlier = [cpu_timed(work)[0] for _ in range(2)]
+    seconds, result = cpu_timed(work)
+    return statistics.median([*earlier, seconds]), result
 
 
 def response(t, a, b, start):
@@ -48,7 +55,7 @@ def image(rows, columns):
     """Our seconds, the peer's for as many pixels, the number of models, and the worst RMS."""
     frames = synthetic_frames(rows, columns)
     warm_up()
-    seconds, result = cpu_timed(lambda: fit_frames(frames))
+    seconds, result = median_of_three(lambda: fit_frames(frames))
     assert (result.status == "fitted").all() and (result.cluster >= 0).all()
     models = result.clusters[list(result.parameters)].to_numpy()[result.cluster]
     squares = sum(
@@ -57,7 +64,7 @@ def image(rows, columns):
     )
     chosen = np.linspace(0, rows * columns - 1, SAMPLE).astype(int)
     pixels = np.ascontiguousarray(frames.reshape(len(TIMES), -1)[:, chosen].T)
-    peer, found = cpu_timed(
+    peer, found = median_of_three(
         lambda: [
             curve_fit(response, TIMES, each, [-0.02, 0.02 * each[-1] / VOLTS, each[0]])[0]
             for each in pixels

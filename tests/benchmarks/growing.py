@@ -13,7 +13,7 @@ def build_and_solve(nfe):
         pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_embedded").solve(reactor(nfe)))
 
     work(2)  # loads the libraries
-    return min(timed(lambda: work(nfe))[0] for _ in range(3 if nfe < 5000 else 1))
+    return min(timed(lambda: work(nfe))[0] for _ in range(3))
 
 
 def run():

@@ -1,7 +1,6 @@
 """Plain solves, translation included, against pyomo-pounce; and a warm re-solve."""
 
 import statistics
-from unittest import mock
 
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
@@ -11,8 +10,8 @@ import pyomo_models
 from case_studies import cstr, idaes_flowsheet
 from case_studies.district_heating import models as heating
 from pyomo_models.dynamics.places import Locator
-from pyomo_models.solver.ipopt import Ipopt
 from tests.benchmarks.measuring import in_fresh_process, report, timed
+from tests.benchmarks.profiling import report_shares, time_shares
 from tests.models import reactor
 
 
@@ -83,23 +82,9 @@ def solve(solver, name="batch reactor"):
     return seconds, pyo.value(next(model.component_data_objects(pyo.Objective)))
 
 
-def share_outside_ipopt():
-    """IPOPT's own time is that of the compiled call, which includes evaluating the model."""
-    inside, make = [], Ipopt._solver
-
-    def watched(self, options):
-        solver = make(self, options)
-
-        def call(**arguments):
-            seconds, result = timed(lambda: solver(**arguments))
-            inside.append(seconds)
-            return result
-
-        return mock.Mock(side_effect=call, stats=solver.stats)
-
-    with mock.patch.object(Ipopt, "_solver", watched):
-        total = solve("ipopt_embedded")[0]
-    return 1 - sum(inside) / total
+def shares_of_a_solve():
+    model = reactor(500)
+    return time_shares(lambda: pyo.SolverFactory("ipopt_embedded").solve(model))
 
 
 def warm_over_cold():
@@ -125,8 +110,9 @@ def run():
         target = {"at_most": 0.6} if name == "batch reactor" else {}
         yield report(f"{name}: {ours:.2f} s against {theirs:.2f} s", ratios[-1], **target)
     yield report("geometric mean", statistics.geometric_mean(ratios), at_most=0.6)
-    outside = statistics.median(share_outside_ipopt() for _ in range(3))
-    yield report("batch reactor: share of time outside IPOPT", outside, at_most=0.25)
+    shares = sorted((shares_of_a_solve() for _ in range(3)), key=lambda each: each["IPOPT"])[1]
+    yield report("batch reactor: share of time outside IPOPT", 1 - shares["IPOPT"], at_most=0.25)
+    yield from report_shares(shares)
     yield report("batch reactor: warm re-solve over cold solve", warm_over_cold(), at_most=0.3)
     memory = in_fresh_process(solve, "ipopt_embedded")[1]
     yield report("batch reactor: peak memory [MB]", memory, at_most=500)
