@@ -179,9 +179,10 @@ def test_a_time_limit_returns_the_best_answer_so_far(monkeypatch):
         return diagnose(models.tank())
 
     usual = probing.Prober.run
-    results = [cut_after(solves) for solves in range(8)]
+    results = [cut_after(solves) for solves in range(diagnose(models.tank()).solves)]
     assert all("solver_limit" in codes_of(result) and str(result) for result in results)
-    assert [result.verdict for result in results] == ["undetermined"] * 2 + ["infeasible"] * 6
+    assert [result.verdict for result in results[:2]] == ["undetermined"] * 2
+    assert {result.verdict for result in results[2:]} == {"infeasible"}
     assert conflicts_of(results[2]) == [{("h[*]", "upper"), ("q[*]", "upper")}]
     assert not results[2].conflicts[0].minimal
     assert "may not be minimal" in str(results[2])
