@@ -18,7 +18,7 @@ from pyomo.core import (
     Param,
     Var,
 )
-from pyomo.core.base.initializer import ConstantInitializer
+from pyomo.core.base.initializer import ConstantInitializer, Initializer
 from pyomo.core.expr import identify_variables
 from pyomo.dae import DerivativeVar
 from pyomo.gdp import Disjunct
@@ -264,7 +264,7 @@ def default_parameters(model: Any, axis: Any, old: set[float]) -> Iterator[Findi
         parameter = table.parameter
         source = parameter._rule
         if source is None or source.contains_indices():
-            source = parameter._default
+            source = Initializer(parameter.default(), arg_not_specified=Param.NoValue)
         new = [point for point in table.indices if point not in old]
         if source is None or not new or id(parameter) in named:
             continue

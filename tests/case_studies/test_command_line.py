@@ -210,7 +210,8 @@ def test_a_broken_plug_in_is_reported_and_the_others_work(dynrelax, tmp_path, mo
 def on_a_terminal(words, **environment):
     """What the command writes when both of its streams are a terminal."""
     leader, follower = pty.openpty()
-    settings = {**os.environ, "TERM": "xterm", "NO_COLOR": "", **environment}
+    usual = {name: value for name, value in os.environ.items() if name != "NO_COLOR"}
+    settings = {**usual, "TERM": "xterm", **environment}
     with subprocess.Popen([*COMMAND, *words], stdout=follower, stderr=follower, env=settings):
         os.close(follower)
         output = b""

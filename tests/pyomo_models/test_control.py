@@ -253,7 +253,9 @@ def test_noise_is_seeded_and_reaches_the_controller_only():
     pd.testing.assert_frame_equal(moves(1), moves(1))
     assert not moves(1).equals(moves(2))
     table = moves(1)
-    assert list(table["h[*]"].diff()[1:]) == pytest.approx(list(0.25 * (1 - table["q[*]"][:-1])))
+    assert list(table["h[*]"].diff().iloc[1:]) == pytest.approx(
+        list(0.25 * (1 - table["q[*]"].iloc[:-1]))
+    )
 
 
 def test_bounds_outrank_the_rate_limit():

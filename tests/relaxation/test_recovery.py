@@ -46,7 +46,7 @@ def test_a_start_outside_a_limit_is_left_as_fast_as_possible():
     own = controller(tank(0, q_max=1.5), LeastRelaxation())
     run = closed_loop(SimulatedPlant(tank(0, h0=3), {"q": 1}), own, 4)
     assert list(run.cycles["status"]) == ["recovered", "recovered", "ok", "ok"]
-    assert list(run.table["h[*]"][:3]) == pytest.approx([3, 2.5, 2], abs=1e-3)
+    assert list(run.table["h[*]"].iloc[:3]) == pytest.approx([3, 2.5, 2], abs=1e-3)
     assert list(run.violations["name"]) == ["h[*]", "h[*]"]
 
 

@@ -187,7 +187,10 @@ def test_a_limit_may_forbid_slow_change():
 
 
 def test_a_band_over_experiments_with_mutable_parameters_is_diagnosed():
-    runs = {"low": STEPPED[:4].assign(u=1.0), "high": STEPPED[:4].assign(u=1.0, x=STEPPED.x + 0.4)}
+    runs = {
+        "low": STEPPED.iloc[:4].assign(u=1.0),
+        "high": STEPPED.iloc[:4].assign(u=1.0, x=STEPPED.x + 0.4),
+    }
     runs["high"].loc[0.0, "x"] = 0.0
     options = {**LAG, "band": 0.1, "nfe": 6}
     assert fit(lag(), runs, **options).status == "infeasible"
@@ -272,7 +275,7 @@ def test_no_estimate_depends_on_units(size, pace, off):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (STEPPED[1:2], {}, r"fewer samples \(1\) than parameters"),
+        (STEPPED.iloc[1:2], {}, r"fewer samples \(1\) than parameters"),
         (STEPPED[["x"]], {}, r"No equation or column gives u\[\*\]"),
         (STEPPED[["u"]], {}, "No column .* is named like"),
         (STEPPED.reset_index(drop=True), {}, "has no times"),
