@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
 from pyomo_models.arrays import Floats, Indices
+from pyomo_models.solver.problem import Status
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.probing import CAREFUL, NEGLIGIBLE, POLISH, Probe, Prober
 from relaxation.limits import Limit, Source
@@ -223,8 +224,13 @@ class ConflictSearch:
         limits: Collection[Limit],
         shifts: Mapping[Limit, float],
     ) -> Probe:
-        """In a nonlinear model the limits may hold in another basin, so try the likely ones."""
+        """The limits may yet hold further out or, in a nonlinear model, in another basin."""
         prober = self.prober
+        if probe.solved and prober.broken(probe, limits, shifts) and prober.is_far_out(probe.point):
+            # So far out, the slight damping of the variables may be all that keeps the violation.
+            probe = prober.ask(question, probe.point, kappa_d=0.0, **CAREFUL)
+            if prober.broken(probe, limits, shifts):
+                probe = replace(probe, status=Status.FAILED)
         if prober.is_linear or not prober.broken(probe, limits, shifts):
             return probe
 

@@ -25,6 +25,7 @@ from relaxation.limits import Limit, Limits, Source
 NEGLIGIBLE = 1e-6
 _BALANCE_TOLERANCE = 1e-6
 _RESCALE_BEYOND = 100.0
+_FAR_OUT = 1e6  # times a variable's magnitude
 _WORK_PER_TRY = 500_000  # iterations times variables, where there are other ways to try
 
 _HINTS: Mapping[str, Any] = {
@@ -202,8 +203,14 @@ class Prober:
     def imbalance(self, point: Floats, equations: Indices) -> Floats:
         residuals = self.system.equations.rows.values(point) / self.scales.equations
         # Rounding alone leaves more than the tolerance at a point far beyond the scales.
-        reach = max(1.0, 1e-6 * np.abs(point / self.scales.columns).max(initial=0.0))
+        reach = max(1.0, self._distance(point) / _FAR_OUT)
         return np.abs(np.nan_to_num(residuals[equations], nan=np.inf)) / reach
+
+    def is_far_out(self, point: Floats) -> bool:
+        return self._distance(point) > _FAR_OUT
+
+    def _distance(self, point: Floats) -> float:
+        return float(np.abs(point / self.scales.columns).max(initial=0.0))
 
     def broken(
         self,
