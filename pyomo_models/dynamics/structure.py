@@ -170,7 +170,8 @@ class Structure:
         has_rate = (self.rate_of >= 0) & is_open
         integrated = has_rate & appears[self.rate_of]
         candidates = is_open & appears & ~integrated & ~self.declared_inputs
-        unknowns = cheapest_matching(self._reluctance(incidence, rows[-1], has_rate), candidates)
+        reluctance = self._reluctance(incidence, rows[-1], has_rate, integrated)
+        unknowns = cheapest_matching(reluctance, candidates)
         solved = np.isin(np.arange(len(is_open)), unknowns)
         # A variable with a derivative but no balance is driven through that derivative.
         driven = has_rate & ~solved & ~self.is_held & ~self.declared_inputs
@@ -184,7 +185,7 @@ class Structure:
         return Phase(points, rows, unknowns, states, inputs, incidence, loose)
 
     def _reluctance(
-        self, incidence: sparse.csr_array, rows: Indices, has_rate: Flags
+        self, incidence: sparse.csr_array, rows: Indices, has_rate: Flags, integrated: Flags
     ) -> sparse.csr_array:
         """How unlike the modeller it would be to solve each equation for each series.
 
@@ -193,6 +194,9 @@ class Structure:
         system = self.system
         cost = 3.0 + 2 * self.bounded_sides + 20 * self.is_held + 10 * has_rate
         cost[self.rate_of[self.rate_of >= 0]] = 1.0
+        # Where a field has no balance, as on its boundary, another condition is meant to give it.
+        families = system.families[system.first_columns]
+        cost[np.isin(families, families[integrated]) & ~self.is_held] = 2.25
         entries = incidence.tocoo()
         curved = self._by_series(system.equations.rows.nonlinear_pattern[rows]).tocoo()
         stride = incidence.shape[1]

@@ -43,6 +43,7 @@ class Investigation:
         self._findings: list[Finding] = []
         self.checks: list[Check] = []
         self.search: ConflictSearch | None = None
+        self.solution: Floats | None = None
 
     def run(self, known: Sequence[Trajectories] = ()) -> Diagnosis:
         feasibility = Feasibility(self.prober, self._starts, self._is_real, self._is_faithful)
@@ -67,7 +68,8 @@ class Investigation:
             )
         self._findings += feasibility.findings
         if feasibility.plan is not None:
-            return self._finish(self._feasible(feasibility.plan.point))
+            self.solution = feasibility.plan.point
+            return self._finish(self._feasible(self.solution))
         is_faulty = any(each.fatal for each in self._findings)
         return self._finish(Diagnosis("faulty_model" if is_faulty else "undetermined"))
 

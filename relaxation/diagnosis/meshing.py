@@ -4,6 +4,7 @@ import logging
 import math
 import time as clock
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,7 @@ from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.external import Call
 from relaxation.diagnosis.frontiers import trade_offs
 from relaxation.diagnosis.investigation import Investigation
-from relaxation.diagnosis.probing import Prober
+from relaxation.diagnosis.probing import OutOfTimeError, Prober
 from relaxation.diagnosis.real_time import in_real_time
 from relaxation.diagnosis.space_error import with_space_error
 from relaxation.diagnosis.toolbox import toolbox_findings
@@ -61,37 +62,38 @@ def on_a_fitting_mesh(request: Request, nfe: int | None, intervals: int | None) 
         each for each in continuous_sets(model) if not (id(each) in time or is_discretised(each))
     ]
     if not space:
-        return _in_time(request, [], nfe, intervals)
-    results = []
+        return _in_time(request, [], nfe, intervals)[0]
+    results, investigations = [], []
     for halved in (False, True):
         with borrowed(model):
             try:
                 notes, choices = discretize_space(model, space, halved)
             except FaultyModelError as error:
                 return Diagnosis("faulty_model", findings=(error.fault,))
-            result = _in_time(request, notes, nfe, intervals)
+            result, investigation = _in_time(request, notes, nfe, intervals)
+        investigations.append(investigation)
         results.append(replace(result, assumptions=(*choices, *result.assumptions)))
         if not halved and result.verdict not in ("feasible", "infeasible"):
             return results[0]
     fine, coarse = results
-    if request.deadline < clock.monotonic():
-        return replace(
-            fine, assumptions=(*fine.assumptions, "There was no time to check that mesh.")
-        )
-    return with_space_error(fine, coarse, [axis.name for axis in space])
+    if clock.monotonic() < request.deadline:
+        with suppress(OutOfTimeError):
+            return with_space_error(fine, coarse, investigations, [axis.name for axis in space])
+    return replace(fine, assumptions=(*fine.assumptions, "There was no time to check that mesh."))
 
 
 def _in_time(
     request: Request, given_notes: list[Finding], nfe: int | None, intervals: int | None
-) -> Diagnosis:
+) -> tuple[Diagnosis, Investigation | None]:
     model = request.model
     axes = [axis for axis in time_sets(model, request.time) if not is_discretised(axis)]
     if not axes:
         if nfe is not None or intervals is not None:
             logger.warning("The model's time needs no discretising, so it is taken as it is.")
-        return _investigate(request, given_notes, ())[0]
+        return _investigate(request, given_notes, ())
     mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
     earlier: Diagnosis | None = None
+    earlier_investigation = None
     work = 0
     for _ in range(_REFINEMENTS + 1):
         with borrowed(model):
@@ -100,7 +102,7 @@ def _in_time(
                 held = request.inputs if intervals is not None else ()
                 notes = discretize_sets(model, axes, mesh, inputs=held, control_intervals=intervals)
             except FaultyModelError as error:
-                return Diagnosis("faulty_model", findings=(error.fault,))
+                return Diagnosis("faulty_model", findings=(error.fault,)), None
             known = [earlier.trajectories] if earlier and earlier.trajectories.times else []
             result, investigation = _investigate(request, given_notes + notes, known)
             finer = None
@@ -111,11 +113,11 @@ def _in_time(
             result = replace(result, solves=result.solves + earlier.solves)
             cut_short = clock.monotonic() > request.deadline or result.verdict == "undetermined"
             if cut_short and earlier.verdict != "faulty_model":
-                return replace(earlier, solves=result.solves)
+                return replace(earlier, solves=result.solves), earlier_investigation
         if finer is None or clock.monotonic() > request.deadline:
             break
-        earlier, mesh = result, finer
-    return result
+        earlier, earlier_investigation, mesh = result, investigation, finer
+    return result, investigation
 
 
 def _refined(

@@ -1,25 +1,34 @@
 """Judges a diagnosis on a space mesh that we chose, by the same on one half as fine."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from pyomo_models.dynamics.findings import finding
 from pyomo_models.errors import listing
-from relaxation.report.timeline import excess_of
+from relaxation.diagnosis.elastic import Give, Question
+from relaxation.diagnosis.investigation import Investigation
 from relaxation.result import Diagnosis
 
 # A first-order scheme's remaining error equals the last change, and at a front it is larger.
 _SAFETY = 2.0
 _NOTABLE = 0.05
+_NO_ROOM = 1e-4  # of a limit's size: every plan rides on it, as on a start at zero
 _REMEDY = "Discretise it yourself, and add elements until the answer settles."
 
 
-def with_space_error(fine: Diagnosis, coarse: Diagnosis, axes: list[str]) -> Diagnosis:
+Key = tuple[str, str]
+
+
+def with_space_error(
+    fine: Diagnosis,
+    coarse: Diagnosis,
+    investigations: Sequence[Investigation | None],
+    axes: list[str],
+) -> Diagnosis:
     if fine.verdict not in ("feasible", "infeasible"):
         return fine
-    doubt, solves = _doubt(fine, coarse), fine.solves + coarse.solves
+    doubt, solves = _doubt(fine, coarse, investigations), fine.solves + coarse.solves
     if doubt <= _NOTABLE:
         return replace(fine, solves=solves)
     if _SAFETY * doubt < 1:
@@ -34,7 +43,9 @@ def with_space_error(fine: Diagnosis, coarse: Diagnosis, axes: list[str]) -> Dia
     return Diagnosis("faulty_model", findings=(fault,), solves=solves, settings=fine.settings)
 
 
-def _doubt(fine: Diagnosis, coarse: Diagnosis) -> float:
+def _doubt(
+    fine: Diagnosis, coarse: Diagnosis, investigations: Sequence[Investigation | None]
+) -> float:
     """How far refining moved the answer towards the other verdict, as a share of the way left."""
     if fine.verdict == "infeasible":
         if fine.shortfall is None or coarse.verdict not in ("feasible", "infeasible"):
@@ -43,17 +54,20 @@ def _doubt(fine: Diagnosis, coarse: Diagnosis) -> float:
         return change if change > 0 else min(-change, 0.99 / _SAFETY)
     if coarse.verdict != "feasible":  # refining has moved away from the limits
         return 0.0 if coarse.verdict == "infeasible" else math.inf
-    before, after = _margins(coarse), _margins(fine)
-    shares = [
-        before[key] / margin - 1 for key, margin in after.items() if key in before and margin > 0
-    ]
-    return max(shares, default=0.0)
+    keys = [(limit.name, limit.side) for limit in fine.limits]
+    after, before = (_headroom(each, keys) for each in investigations)
+    return max((before[key] / after[key] - 1 for key in after if key in before), default=0.0)
 
 
-def _margins(result: Diagnosis) -> dict[tuple[str, str], float]:
-    """How far the plan stays from each limit that it does not ride on."""
-    return {
-        (limit.name, limit.side): -float(np.nanmax(excess_of(trace)))
-        for limit, trace in zip(result.limits, result.traces, strict=True)
-        if limit.start is None
-    }
+def _headroom(investigation: Investigation | None, keys: Sequence[Key]) -> dict[Key, float]:
+    """How far some plan can stay from each limit. The one plan found may lie anywhere."""
+    assert investigation is not None and investigation.solution is not None
+    prober, margins = investigation.prober, {}
+    for limit in (each for each in prober.all if (each.name, each.side) in keys):
+        size = prober.size(limit)
+        tightened = Question({limit: Give()}, shifts={limit: -size}, minimise=[limit])
+        probe = prober.persist(tightened, investigation.solution)
+        margin = min(-float(probe.excess[limit.number]), size)
+        if probe.solved and margin > _NO_ROOM * size:
+            margins[limit.name, limit.side] = margin
+    return margins

@@ -157,3 +157,36 @@ def test_a_verdict_that_our_own_space_mesh_decides_is_withheld(feed, decay, most
     m.outlet = pyo.Constraint(m.t, rule=lambda m, t: m.c[t, 1] <= most)
     result = diagnose(m, nfe=20)
     assert (result.verdict, result.findings[0].code) == ("faulty_model", "coarse_mesh")
+
+
+def slab(far_end):
+    """Heated by a flux through one face. Its mean temperature is the heat supplied."""
+    m = pyo.ConcreteModel()
+    m.x, m.t = dae.ContinuousSet(bounds=(0, 1)), dae.ContinuousSet(bounds=(0, 2))
+    m.T, m.q = pyo.Var(m.x, m.t, bounds=(None, 3)), pyo.Var(m.t, bounds=(0, 1))
+    m.dt, m.dx = dae.DerivativeVar(m.T, wrt=m.t), dae.DerivativeVar(m.T, wrt=m.x)
+    m.dxx = dae.DerivativeVar(m.T, wrt=(m.x, m.x))
+
+    def law(m, x, t):
+        if t == 0:
+            return m.T[x, t] == 0
+        if x in (0, 1):
+            return m.dx[x, t] == (x - 1) * m.q[t]
+        return m.dt[x, t] == m.dxx[x, t]
+
+    m.law = pyo.Constraint(m.x, m.t, rule=law)
+    m.done = pyo.Constraint(expr=m.T[1, 2] >= far_end)
+    return m
+
+
+@pytest.mark.parametrize("far_end", [0.5, 1.5, 1.8])
+def test_a_flux_at_the_boundary_is_the_input_and_any_plan_that_fits_will_do(far_end):
+    result = diagnose(slab(far_end), nfe=10)
+    assert (result.verdict, result.findings) == ("feasible", ())
+
+
+def test_the_far_face_of_a_slab_lags_its_mean_by_a_sixth_of_the_flux():
+    repairs = repairs_of(diagnose(slab(2), nfe=40, hard="q:lower"))
+    lag = 0.16569  # 1/6 in the limit; SciPy's integration of the same 20 elements gives this
+    expected = {("done", "lower"): lag, ("q[*]", "upper"): 2 / (2 - lag) - 1}
+    assert repairs == pytest.approx(expected, abs=2e-4)
