@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from pyomo_models.arrays import Indices
+from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics import expansion
 from pyomo_models.dynamics.findings import Finding, finding, once_each, when
 from pyomo_models.dynamics.mesh import Mesh, continuous_sets
@@ -85,7 +87,31 @@ def under_specified(structure: Structure) -> list[Finding]:
             if mesh and mesh.is_collocation
             else []
         )
-    return once_each([*_without_equation(structure), *_without_start(structure)])
+    slopes = list(_undefined_slopes(structure))
+    return once_each(slopes or [*_without_equation(structure), *_without_start(structure)])
+
+
+def _undefined_slopes(structure: Structure) -> Iterator[Finding]:
+    """A derivative along space that the scheme leaves out lets the solver steer the field."""
+    system = structure.system
+    for phase in structure.phases:
+        loose = phase.inputs[(structure.is_slope & ~structure.declared_inputs)[phase.inputs]]
+        entries = phase.incidence[phase.unknowns >= 0].tocoo()
+        ends = entries.col, phase.unknowns[phase.unknowns >= 0][entries.row]
+        feeds = sparse.csr_matrix((entries.data, ends), shape=(len(structure.rate_of),) * 2)
+        for series in loose.tolist():
+            reached = csgraph.breadth_first_order(feeds, series, return_predecessors=False)
+            if np.isin(structure.rate_of[phase.states], reached).any():
+                yield finding(
+                    "under_specified",
+                    [system.places[system.first_columns[series]].family],
+                    f"The scheme does not define {system.series_name(series)}, so the balance "
+                    "that holds it says nothing there.",
+                    "Give that place a boundary condition instead of the balance, or use a scheme "
+                    "that defines the derivative there.",
+                    system.times[phase.points],
+                    fatal=True,
+                )
 
 
 def _without_equation(structure: Structure) -> Iterator[Finding]:
@@ -107,15 +133,7 @@ def _without_equation(structure: Structure) -> Iterator[Finding]:
         states = np.flatnonzero(structure.rate_of == series)
         looks_like_input = limited[series] or costed[series] or structure.is_held[series]
         if states.size and (solved[series] or not (looks_like_input or balanced[series])):
-            state = system.places[system.first_columns[states[0]]].family
-            yield finding(
-                "under_specified",
-                [state, name],
-                f"No equation gives {name}{when(times)}, so {state} can take any value there.",
-                f"Add the missing balance. If {state} is an input, say so with inputs= or --input.",
-                times,
-                fatal=True,
-            )
+            yield _without_balance(structure, int(states[0]), times)
         elif declared.any() or not (looks_like_input or _is_costed(structure, series)):
             yield finding(
                 "under_specified",
@@ -134,6 +152,26 @@ def _without_equation(structure: Structure) -> Iterator[Finding]:
             yield finding(
                 "under_specified", [place.family], message, "Add its equation, or delete it."
             )
+
+
+def _without_balance(structure: Structure, state: int, times: Floats) -> Finding:
+    system, both = structure.system, (state, structure.rate_of[state])
+    places = [system.places[system.first_columns[each]] for each in both]
+    level, rate = map(system.series_name, both)
+    remedy = "Add the missing balance."
+    if places[0].space:
+        remedy = (
+            "Add the missing balance or boundary condition. A condition on a slope says nothing "
+            "at an end where the scheme does not define that slope."
+        )
+    return finding(
+        "under_specified",
+        [place.family for place in places],
+        f"No equation gives {rate}{when(times)}, so {level} can take any value there.",
+        f"{remedy} If {places[0].family} is an input, say so with inputs= or --input.",
+        times,
+        fatal=True,
+    )
 
 
 def _is_costed(structure: Structure, series: int) -> bool:

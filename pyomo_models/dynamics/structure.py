@@ -37,6 +37,7 @@ class Structure:
             marked[system.find_columns(reference)] = True
         self.declared_inputs = system.series_with(marked)
         self.rate_of = np.full(len(system.first_columns), -1)
+        self.is_slope = np.zeros(len(self.rate_of), dtype=bool)  # a derivative along space
         self.higher_derivatives: list[str] = []
         self.is_discretisation = np.zeros(len(system.equations), dtype=bool)
         self._read_derivatives()
@@ -50,12 +51,14 @@ class Structure:
             names = [f"{state.local_name}_{axis.local_name}_cont_eq" for axis in axes]
             names += [f"{derivative.local_name}_disc_eq{part}" for part in ("", "_ends")]
             generated.update(id(block.component(name)) for name in names)
+            find = system.columns.by_id.get
             if not any(axis is time for axis in axes for time in system.time_sets):
+                columns = (find(id(member)) for member in derivative.values())
+                self.is_slope[system.series[[each for each in columns if each is not None]]] = True
                 continue
             if len(axes) > 1:
                 self.higher_derivatives.append(derivative.name)
                 continue
-            find = system.columns.by_id.get
             for index, member in derivative.items():
                 rate, level = find(id(member)), find(id(state[index]))
                 if rate is not None and level is not None and system.used[rate]:
@@ -165,9 +168,10 @@ class Structure:
         )
         appears = np.bincount(incidence.indices, minlength=len(self.rate_of)) > 0
         is_open = system.series_with(self.open_columns & np.isin(system.points, points))
-        # The rate of something given, such as a fixed boundary value, is given too.
-        is_open[self.rate_of[(self.rate_of >= 0) & ~is_open]] = False
-        has_rate = (self.rate_of >= 0) & is_open
+        # The rate of something given, such as a boundary value, is given too.
+        given = ~is_open | self._has_void_balance(incidence)
+        is_open[self.rate_of[(self.rate_of >= 0) & given]] = False
+        has_rate = (self.rate_of >= 0) & ~given
         integrated = has_rate & appears[self.rate_of]
         candidates = is_open & appears & ~integrated & ~self.declared_inputs
         reluctance = self._reluctance(incidence, rows[-1], has_rate, integrated)
@@ -183,6 +187,15 @@ class Structure:
         unsettled = is_open & ~integrated
         loose = np.flatnonzero(unsettled)[undetermined_columns(incidence[:, unsettled])]
         return Phase(points, rows, unknowns, states, inputs, incidence, loose)
+
+    def _has_void_balance(self, incidence: sparse.csr_array) -> Flags:
+        """Boundary values that a condition sets, where an undefined slope fills their balance."""
+        system, pattern = self.system, (incidence > 0).astype(float)
+        in_space = np.array([bool(system.places[each].space) for each in system.first_columns])
+        is_loose = self.is_slope & (pattern.sum(axis=0) == 1)
+        beside_loose = (pattern @ is_loose > 0) @ pattern > 0
+        in_condition = (pattern @ in_space == 1) @ pattern > 0
+        return (self.rate_of >= 0) & beside_loose[self.rate_of] & in_condition
 
     def _reluctance(
         self, incidence: sparse.csr_array, rows: Indices, has_rate: Flags, integrated: Flags

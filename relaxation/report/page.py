@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from relaxation.records import Trace
 from relaxation.report import plots, style, timeline, wording
 from relaxation.result import Diagnosis
 
@@ -93,11 +91,7 @@ def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
             trajectories=drawn(plots.draw_limit, shown, "the plan against the limit")
             + drawn(
                 plots.draw_field,
-                [
-                    (limit, _most_exceeded(result, trace))
-                    for limit, trace in shown
-                    if len(trace.places) > 1
-                ],
+                [(limit, trace) for limit, trace in shown if len(trace.places) > 1],
                 "the excess by place and time",
             ),
             left_out=len(pairs) - len(shown),
@@ -108,17 +102,6 @@ def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
             frontiers=list(_frontiers(result)),
         )
     )
-
-
-def _most_exceeded(result: Diagnosis, trace: Trace) -> Trace:
-    """Where another limit gives in the relaxed plan, a repair's plan shows this one's excess."""
-    alike = [
-        each
-        for repair in result.repairs
-        for each in repair.traces
-        if (each.name, each.side) == (trace.name, trace.side)
-    ]
-    return max([trace, *alike], key=lambda each: np.nanmax(timeline.excess_of(each)))
 
 
 def _frontiers(result: Diagnosis) -> Iterator[Picture]:

@@ -108,7 +108,15 @@ def draw_comparison(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: T
 
 
 def draw_field(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace) -> None:
-    """Where as well as when: the excess over space and time."""
+    """Where as well as when. If another limit gives in the relaxed plan, a repair's is drawn."""
+    plans = [("", trace)] + [
+        (f", under repair {number}", each)
+        for number, repair in enumerate(result.repairs, start=1)
+        for each in repair.traces
+        if (each.name, each.side) == (trace.name, trace.side)
+    ]
+    peaks = [np.nanmax(timeline.excess_of(each)) for _, each in plans]
+    source, trace = plans[0 if peaks[0] >= 0.99 * max(peaks) else int(np.argmax(peaks))]
     excess = np.array(trace.excess, dtype=float)
     low, high = np.nanmin(excess), np.nanmax(excess)
     reach = max(-low, high) or 1.0
@@ -130,6 +138,7 @@ def draw_field(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace)
     shown = [each for each in ticks if each == 0 or abs(each) > 1e-3 * reach]
     axes.figure.colorbar(image, ax=axes, ticks=shown, label=style.with_unit("excess", limit.unit))
     _label(axes, result, limit)
+    axes.set_title(style.wrapped(wording.relation(limit) + source))
     axes.set_ylabel(style.wrapped(limit.where[0].axis if limit.where else "place"))
 
 

@@ -9,7 +9,7 @@ from pyomo import dae
 import pyomo_models
 from pyomo_models import ModelError
 from relaxation import diagnose
-from tests.models import conflicts_of, repairs_of, snapshot
+from tests.models import codes_of, conflicts_of, repairs_of, snapshot
 
 
 def pipe(names=("t", "x"), time_first=True, inlet=0):
@@ -190,3 +190,38 @@ def test_the_far_face_of_a_slab_lags_its_mean_by_a_sixth_of_the_flux():
     lag = 0.16569  # 1/6 in the limit; SciPy's integration of the same 20 elements gives this
     expected = {("done", "lower"): lag, ("q[*]", "upper"): 2 / (2 - lag) - 1}
     assert repairs == pytest.approx(expected, abs=2e-4)
+
+
+def balanced_everywhere(inlet, scheme="BACKWARD"):
+    """Plug flow whose balance is written at the inlet too, where no slope is defined."""
+    m = pipe()
+    m.del_component(m.balance)
+    m.balance = pyo.Constraint(m.t, m.x, rule=lambda m, t, x: m.dt[t, x] + m.dx[t, x] == m.heat[t])
+    m.feed = pyo.Var(m.t, bounds=(0, 1))
+    m.del_component(m.inlet)
+    if inlet:
+        m.inlet = pyo.Constraint(m.t, rule=lambda m, t: inlet(m.T[t, 0], m.feed[t]))
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=10, wrt=m.x, scheme=scheme)
+    return m
+
+
+@pytest.mark.parametrize(
+    "inlet", [lambda T, _: T == 0, lambda T, feed: feed == T, lambda T, feed: T - feed == 0]
+)
+def test_a_balance_at_the_inlet_gives_way_to_the_boundary_condition(inlet):
+    result = diagnose(balanced_everywhere(inlet), nfe=20, hard="feed")
+    assert repairs_of(result)["heat[*]", "lower"] == pytest.approx(0.2, abs=2e-3)
+    assert None not in [each.verified for each in result.repairs]
+    assert "over_specified" not in codes_of(result)
+
+
+@pytest.mark.parametrize(
+    ("inlet", "scheme", "slope"),
+    [(None, "BACKWARD", "dx[*,0]"), (lambda T, _: T == 0, "CENTRAL", "dx[*,1]")],
+)
+def test_a_slope_that_the_scheme_leaves_free_is_a_fault(inlet, scheme, slope):
+    model = balanced_everywhere(inlet, scheme)
+    model.T.setub(5)
+    result = diagnose(model, nfe=10)
+    assert result.verdict == "faulty_model"
+    assert f"does not define {slope}" in result.findings[0].message
