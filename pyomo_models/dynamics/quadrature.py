@@ -1,28 +1,53 @@
-"""Integrals by the collocation scheme's own quadrature; `dae.Integral` uses the trapezoid rule."""
+"""Integrals by the scheme's own quadrature; `dae.Integral` uses the trapezoid rule."""
 
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pyomo.core import Expression
+from pyomo.core.expr import identify_variables
 from pyomo.dae import Integral
 
 from pyomo_models.dynamics.mesh import Mesh
+from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import Relations, System
 from pyomo_models.errors import ModelError
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.translate import RowBuilder, deep_recursion
 
 
-def accurate_integrals(system: System) -> dict[int, Any]:
-    """A better expression for each integral, by the `id` of the integral."""
+def _integrals(system: System) -> list[Any]:
+    candidates = system.model.component_objects((Expression, Integral))
+    return [each for each in candidates if isinstance(each, Integral)]
+
+
+def _jumps(integral: Any, structure: Structure) -> bool:
+    """Whether the integrand jumps when an input does."""
+    system = structure.system
+    variables = (each for member in integral.values() for each in identify_variables(member.expr))
+    columns = (system.columns.by_id.get(id(each)) for each in variables)
+    return any(
+        each is not None and structure.follows_input[system.series[each]] for each in columns
+    )
+
+
+def can_be_exploited(structure: Structure) -> bool:
+    """An input that is free at each node can favour those that the trapezoid rule weighs least."""
+    moves_freely = bool((structure.is_input & ~structure.is_held).any())
+    return moves_freely and any(_jumps(each, structure) for each in _integrals(structure.system))
+
+
+def accurate_integrals(system: System, structure: Structure | None = None) -> dict[int, Any]:
+    """A better expression for each integral, by the `id` of the integral.
+
+    Finite differences have a better rule only for an input's steps, which `structure` reveals.
+    """
     better: dict[int, Any] = {}
-    for integral in system.model.component_objects((Expression, Integral)):
-        if not isinstance(integral, Integral):
-            continue
+    for integral in _integrals(system):
         axis = integral.get_continuousset()
         mesh = Mesh.of(axis)
-        if not mesh.is_collocation:
+        is_time = any(axis is each for each in system.time_sets)
+        if not (mesh.is_collocation or (is_time and structure and _jumps(integral, structure))):
             continue
         # Pyomo keeps the integrand only inside the wrapper that it generates around it.
         with suppress(AttributeError, KeyError):

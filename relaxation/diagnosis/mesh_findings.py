@@ -11,6 +11,10 @@ from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.verification import Breach, Check
 
 _MORE_ELEMENTS = "Use more elements."
+_AS_A_STATE = (
+    "Accumulate the integral in a state. dae.Integral uses the trapezoid rule, whose error an "
+    "input can exploit, under collocation on any mesh."
+)
 _LEFT_OVER = 0.05  # of a violation, below which the rest is put down to the mesh
 NOTABLE_DEVIATION = 0.05
 _MOST_GRID_CHECKS = 5
@@ -32,7 +36,9 @@ def simulation_findings(check: Check, subject: str) -> list[Finding]:
                 f"When {subject} is simulated, "
                 + "; ".join(map(describe_breach, check.breaches[:3]))
                 + ".",
-                _MORE_ELEMENTS,
+                _AS_A_STATE
+                if all(each.by_quadrature for each in check.breaches)
+                else _MORE_ELEMENTS,
                 (breach.time for breach in check.breaches if breach.time is not None),
             )
         )

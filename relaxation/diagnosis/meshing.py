@@ -16,6 +16,7 @@ from pyomo_models.dynamics.checkpoint import borrowed
 from pyomo_models.dynamics.discretize import DEFAULT_ELEMENTS, MAX_VARIABLES, discretize_sets
 from pyomo_models.dynamics.findings import FaultyModelError, Finding
 from pyomo_models.dynamics.mesh import Mesh, continuous_sets, is_discretised, time_sets
+from pyomo_models.dynamics.quadrature import can_be_exploited, reread_accurately
 from pyomo_models.dynamics.space import discretize_space
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
@@ -90,7 +91,7 @@ def _in_time(
     if not axes:
         if nfe is not None or intervals is not None:
             logger.warning("The model's time needs no discretising, so it is taken as it is.")
-        return _investigate(request, given_notes, ())
+        return _investigate(request, given_notes, (), is_our_mesh=False)
     mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
     earlier: Diagnosis | None = None
     earlier_investigation = None
@@ -104,7 +105,9 @@ def _in_time(
             except FaultyModelError as error:
                 return Diagnosis("faulty_model", findings=(error.fault,)), None
             known = [earlier.trajectories] if earlier and earlier.trajectories.times else []
-            result, investigation = _investigate(request, given_notes + notes, known)
+            result, investigation = _investigate(
+                request, given_notes + notes, known, is_our_mesh=True
+            )
             finer = None
             if investigation is not None and nfe is None:
                 work += investigation.prober.work
@@ -142,7 +145,7 @@ def _refined(
 
 
 def _investigate(
-    request: Request, notes: list[Finding], known: Sequence[Trajectories]
+    request: Request, notes: list[Finding], known: Sequence[Trajectories], is_our_mesh: bool
 ) -> tuple[Diagnosis, Investigation | None]:
     request.progress("Reading the model")
     notes = [*notes, *audit_expansion(request.model)]
@@ -151,6 +154,9 @@ def _investigate(
     system = System(request.model, request.time)
     _require_content(system)
     structure = Structure(system, request.inputs)
+    if is_our_mesh and can_be_exploited(structure):
+        system = reread_accurately(system)
+        structure = Structure(system, request.inputs)
     limits = Limits(structure, request.adjustable)
     request.preferences.apply_to(limits)
     stage = ["Solving"]

@@ -28,6 +28,7 @@ class Breach:
     amount: float  # beyond what the plan was allowed
     time: float | None
     at_mesh_point: bool
+    by_quadrature: bool  # mostly the error of the trapezoid rule in `dae.Integral`
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,7 @@ class Verifier:
             np.where(np.isfinite(tolerance), tolerance, 0.0), 2e-6 * self._prober.scales.limits
         )
         excess, at_points = limits.largest(worst), limits.largest(on_mesh)
+        on_plan = limits.largest(self._accurate_rows.values(self._with_definitions(plan)))
         breaches = []
         for limit in self._prober.all:
             beyond = excess[limit.number] - room[limit.number]
@@ -124,8 +126,10 @@ class Verifier:
                 on_point = at_points[limit.number] - room[limit.number] > max(
                     tolerance[limit.number], beyond / 2
                 )
+                by_quadrature = on_plan[limit.number] - room[limit.number] > beyond / 2
+                time = self._time(row, on_mesh, between)
                 breaches.append(
-                    Breach(limit, float(beyond), self._time(row, on_mesh, between), bool(on_point))
+                    Breach(limit, float(beyond), time, bool(on_point), bool(by_quadrature))
                 )
         deviation = float(self._errors(plan, simulation).max())
         return Check(not breaches, "", tuple(breaches), deviation, excess, tolerance, on_mesh)
@@ -171,7 +175,7 @@ class Verifier:
 
     @cached_property
     def _is_idle(self) -> Flags:
-        return self._limits.relations.rows.count(self._structure.is_idle) > 0
+        return self._accurate_rows.count(self._structure.is_idle) > 0
 
     @cached_property
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +209,7 @@ class Verifier:
 
     @cached_property
     def _integrals(self) -> dict[int, object]:
-        return accurate_integrals(self._system)
+        return accurate_integrals(self._system, self._structure)
 
     @cached_property
     def _accurate_rows(self) -> Rows:

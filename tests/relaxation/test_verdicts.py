@@ -320,3 +320,41 @@ def test_a_derivative_declared_after_discretising_is_named():
     m.dq = dae.DerivativeVar(m.q)
     with pytest.raises(ModelError, match="'dq' was declared after discretising"):
         diagnose(m)
+
+
+def abatement():
+    """x' = 1 - sqrt(u) must stay below 2. A constant u = 0.64 is cheapest, and costs 6.4."""
+    m = models.timed(10)
+    m.u = pyo.Var(m.t, bounds=(1e-6, None), initialize=1)
+    models.add_state(m, m.t, "x", lambda m, t: 1 - pyo.sqrt(m.u[t]), 0)
+    m.goal = pyo.Constraint(expr=m.x[10] <= 2)
+    m.spent = dae.Integral(m.t, rule=lambda m, t: m.u[t])
+    m.budget = pyo.Constraint(expr=m.spent <= 4)
+    return m
+
+
+def test_an_input_cannot_exploit_the_trapezoid_rule_on_our_mesh():
+    result = diagnose(abatement(), nfe=10, hard="u")
+    expected = {("budget", "upper"): 2.4, ("goal", "upper"): 8 - 10 * 0.4**0.5}
+    assert repairs_of(result) == pytest.approx(expected, rel=1e-4)
+    assert all(each.verified for each in result.repairs)
+
+
+def test_on_the_users_mesh_a_plan_that_exploits_it_is_not_verified():
+    result = diagnose(models.collocate(abatement(), 10), hard="u")
+    assert [each.verified for each in result.repairs] == [False, False]
+    assert "Accumulate the integral in a state" in result.findings[0].remedy
+
+
+def test_under_finite_differences_an_input_is_integrated_in_its_steps():
+    """Moving a unit mass by 1 in unit time, from rest to rest, takes an effort of 12 at least."""
+    m = models.timed(1)
+    m.u = pyo.Var(m.t)
+    models.add_state(m, m.t, "v", lambda m, t: m.u[t], 0)
+    models.add_state(m, m.t, "x", lambda m, t: m.v[t], 0)
+    m.there, m.still = pyo.Constraint(expr=m.x[1] == 1), pyo.Constraint(expr=m.v[1] == 0)
+    m.effort = dae.Integral(m.t, rule=lambda m, t: m.u[t] ** 2)
+    m.budget = pyo.Constraint(expr=m.effort <= 11.5)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=20)
+    result = diagnose(m)
+    assert (result.verdict, result.verification.verified) == ("feasible", False)
