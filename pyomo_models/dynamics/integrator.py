@@ -10,6 +10,7 @@ from pyomo_models.dynamics.slices import Dae
 
 _TOLERANCE = 1e-10  # relative, and absolute in units of each series' scale
 _MOST_STEPS = 20_000
+_UNDERFLOW = 1e-100  # SUNDIALS stalls on numbers whose squares vanish, as in a bell curve's tails
 
 
 class IntegrationError(Exception):
@@ -73,6 +74,7 @@ class Integrator:
                 coefficients.ravel(),
             ]
         )
+        begin[np.abs(begin) < _UNDERFLOW] = 0.0
         try:
             result = np.array(self._function(ca.DM(begin.tolist())).nonzeros())
         except RuntimeError as error:

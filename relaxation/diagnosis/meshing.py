@@ -19,6 +19,7 @@ from pyomo_models.dynamics.mesh import Mesh, continuous_sets, is_discretised, ti
 from pyomo_models.dynamics.quadrature import can_be_exploited, reread_accurately
 from pyomo_models.dynamics.space import discretize_space
 from pyomo_models.dynamics.structure import Structure
+from pyomo_models.dynamics.survey import mesh_for_data
 from pyomo_models.dynamics.system import System
 from pyomo_models.dynamics.trajectories import Trajectories, clock_of, time_unit
 from pyomo_models.errors import ModelError, listing
@@ -92,7 +93,9 @@ def _in_time(
         if nfe is not None or intervals is not None:
             logger.warning("The model's time needs no discretising, so it is taken as it is.")
         return _investigate(request, given_notes, (), is_our_mesh=False)
-    mesh: int | Sequence[float] = max(DEFAULT_ELEMENTS, intervals or 0) if nfe is None else nfe
+    request.progress("Discretising")
+    least = max(DEFAULT_ELEMENTS, intervals or 0)
+    mesh = mesh_for_data(model, axes, least, request.time) if nfe is None else nfe
     earlier: Diagnosis | None = None
     earlier_investigation = None
     work = 0

@@ -358,3 +358,35 @@ def test_under_finite_differences_an_input_is_integrated_in_its_steps():
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=20)
     result = diagnose(m)
     assert (result.verdict, result.verification.verified) == ("feasible", False)
+
+
+def filling(inflow, ceiling=lambda t: 2):
+    m = models.timed(100)
+    models.add_state(m, m.t, "h", lambda m, t: inflow(t), 0)
+    m.level = pyo.Constraint(
+        m.t, rule=lambda m, t: pyo.Constraint.Skip if ceiling(t) is None else m.h[t] <= ceiling(t)
+    )
+    return m
+
+
+@pytest.mark.parametrize(
+    ("model", "excess"),
+    [
+        (
+            lambda: filling(lambda t: 20 * math.exp(-(((t - 40.8) / 0.15) ** 2))),
+            3 * math.pi**0.5 - 2,
+        ),
+        (lambda: filling(lambda t: 10 * (40.5 < t <= 41)), 3),
+        (lambda: filling(lambda t: 1.0 * (t > 96.7)), 1.3),
+        (lambda: filling(lambda t: 0.1, lambda t: 1 if 40.5 < t <= 41 else None), 3.1),
+    ],
+)
+def test_our_mesh_follows_an_event_between_its_usual_points(model, excess):
+    (repair,) = diagnose(model()).repairs
+    assert repair.changes[0].amount == pytest.approx(excess, rel=2e-3)
+    assert repair.verified
+
+
+def test_smooth_data_leave_our_mesh_as_it_is():
+    result = diagnose(filling(lambda t: 0.01 * math.sin(t / 10)))
+    assert result.settings["mesh"].endswith("elements: 50")
