@@ -113,8 +113,10 @@ def _local_pool(jobs: int) -> Iterator[tuple[Executor, int]]:
     pool = ProcessPoolExecutor(jobs, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
     try:
         yield pool, jobs + 1
-    finally:
+    except BaseException:
         pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown(wait=False)  # killed workers would leave their semaphores behind, with a warning
 
 
 @contextmanager
