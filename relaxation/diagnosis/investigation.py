@@ -288,6 +288,7 @@ class Investigation:
         check = self._check(plan, judges_mesh)
         for refuted in shift.refuted:
             self._check(refuted, judges_mesh)
+        reason = _verification(check).reason
         repair = Repair(
             changes=tuple(
                 self.describer.change(limit, amount, (shift.point, plan))
@@ -295,7 +296,7 @@ class Investigation:
             ),
             objective=None if shift.best is None else self.prober.objective(shift.best),
             verified=check.verified,
-            reason=_verification(check).reason,
+            reason=f"{reason}; {mesh_findings.breach_remedy(check)}" if check.breaches else reason,
             traces=self.describer.traces(traced, plan, check),
             trajectories=Trajectories.at(self._structure, plan),
         )

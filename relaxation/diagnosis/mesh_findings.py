@@ -25,6 +25,12 @@ def describe_breach(breach: Breach) -> str:
     return f"{breach.limit.name} passes its {breach.limit.side} limit by {breach.amount:.3g}{time}"
 
 
+def breach_remedy(check: Check) -> str:
+    if check.fails_by_quadrature:
+        return "accumulate the integral in a state, and diagnose again"
+    return "diagnose again on a finer mesh"
+
+
 def simulation_findings(check: Check, subject: str) -> list[Finding]:
     """`subject` names the plan, as in 'the solution'."""
     found = []
@@ -36,9 +42,7 @@ def simulation_findings(check: Check, subject: str) -> list[Finding]:
                 f"When {subject} is simulated, "
                 + "; ".join(map(describe_breach, check.breaches[:3]))
                 + ".",
-                _AS_A_STATE
-                if all(each.by_quadrature for each in check.breaches)
-                else _MORE_ELEMENTS,
+                _AS_A_STATE if check.fails_by_quadrature else _MORE_ELEMENTS,
                 (breach.time for breach in check.breaches if breach.time is not None),
             )
         )

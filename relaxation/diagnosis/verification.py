@@ -49,6 +49,10 @@ class Check:
         """Whether the simulated process does something else altogether, and breaks a limit."""
         return self.verified is False and (self.deviation or 0.0) > _GROSS_DEVIATION
 
+    @property
+    def fails_by_quadrature(self) -> bool:
+        return bool(self.breaches) and all(each.by_quadrature for each in self.breaches)
+
 
 class Verifier:
     def __init__(self, prober: Prober, simulator: Simulator) -> None:

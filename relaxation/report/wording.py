@@ -227,7 +227,7 @@ def _notes_on(repair: Repair) -> list[str]:
         if each.varies
     ]
     if repair.verified is False:
-        notes.append(f"{repair.reason}; diagnose again on a finer mesh")
+        notes.append(repair.reason)
     elif repair.verified is None:
         notes.append(f"not checked by simulation, because {repair.reason}")
     return notes

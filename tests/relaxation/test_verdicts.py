@@ -344,6 +344,8 @@ def test_on_the_users_mesh_a_plan_that_exploits_it_is_not_verified():
     result = diagnose(models.collocate(abatement(), 10), hard="u")
     assert [each.verified for each in result.repairs] == [False, False]
     assert "Accumulate the integral in a state" in result.findings[0].remedy
+    assert all("accumulate the integral in a state" in each.reason for each in result.repairs)
+    assert "finer" not in str(result)
 
 
 def test_under_finite_differences_an_input_is_integrated_in_its_steps():
