@@ -84,8 +84,12 @@ def closed_loop(
         truth = dict(plant.measure())
     index = pd.Index(times, name="time")
     columns = ["time", *(each.name for each in fields(Concession))]
+    table = pd.DataFrame([*rows, truth | moves], index)
+    units = getattr(plant, "units", None)
+    table.attrs["units"] = dict(units) if isinstance(units, Mapping) else {}
+    table.attrs["time_unit"] = getattr(plant, "time_unit", "")
     return ClosedLoop(
-        pd.DataFrame([*rows, truth | moves], index),
+        table,
         pd.DataFrame(cycles, index[:-1], ["status", "message", "seconds"]),
         pd.DataFrame(violations, columns=columns).set_index("time"),
         pd.DataFrame(setpoints, index[:-1]),

@@ -15,6 +15,7 @@ from pyomo_models.dynamics.simulation import on_a_mesh, with_consistent_start, w
 from pyomo_models.dynamics.simulator import Simulator
 from pyomo_models.dynamics.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
+from pyomo_models.dynamics.trajectories import doc_and_unit, time_unit
 from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.native import native_call
 
@@ -52,6 +53,8 @@ class SimulatedPlant:
             self._disturbances = [(system.find_columns(key), each) for key, each in signals]
             moved = {int(s) for key, _ in moves for s in system.series[system.find_columns(key)]}
             is_variable = [system.symbols[j].is_variable_type() for j in system.first_columns]
+            units = [doc_and_unit(system.symbols[j])[1] for j in system.first_columns]
+            self.time_unit = time_unit(system)
         assert system.mesh is not None
         self._system, self._mesh, self._time = system, system.mesh, 0.0
         self._dae = build_dae(structure, structure.phases[0])
@@ -69,6 +72,7 @@ class SimulatedPlant:
         shown -= set(structure.rate_of[~structure.is_input[structure.rate_of]].tolist())
         shown.update(int(s) for columns, _ in self._disturbances for s in system.series[columns])
         self._shown = {system.series_name(series): series for series in sorted(shown)}
+        self.units = {name: units[series] for name, series in self._shown.items() if units[series]}
 
     def measure(self) -> dict[str, float]:
         """Every variable and disturbance, by name."""

@@ -12,7 +12,7 @@ from pyomo_models.control.signals import Names
 from pyomo_models.dynamics.places import as_references
 from pyomo_models.errors import ModelError
 from pyomo_models.files import StrPath, write_text
-from relaxation.report.wording import number
+from relaxation.report.wording import number, quantity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ def plot_loops(runs: Runs, show: Any = None, time_unit: str = "") -> "Figure":
             line[0].set_ylabel(style.wrapped(label, 22))
         for top, bottom, title in zip(grid[0], grid[-1], named, strict=True):
             top.set_title(style.wrapped(title), fontweight="bold")
-            bottom.set_xlabel(style.with_unit("time", time_unit))
+            bottom.set_xlabel(style.with_unit("time", time_unit or _time_unit(named)))
         seen = {status for run in named.values() for status in run.cycles["status"]}
         keys: list[Any] = [Line2D([], [], color=style.LIMIT, lw=1.1, ls="--", label="limit")]
         if any(run.setpoints.size for run in named.values()):
@@ -90,7 +90,7 @@ def report_loops(
         excesses={name: _excesses(run) for name, run in named.items()},
         most=_MOST_EPISODES,
         marks=_MARKS,
-        time_unit=time_unit,
+        time_unit=time_unit or _time_unit(named),
         picture=page.picture(plot_loops(named, show, time_unit), "The closed loop over time"),
     )
     text = page.render_document("Closed-loop run", Markup(body))
@@ -106,18 +106,33 @@ def _named(runs: Runs) -> Mapping[str, ClosedLoop]:
     return named
 
 
+def _time_unit(runs: Mapping[str, ClosedLoop]) -> str:
+    return next(filter(None, (run.table.attrs.get("time_unit") for run in runs.values())), "")
+
+
+def _units(*runs: ClosedLoop) -> dict[str, str]:
+    return {name: unit for run in runs for name, unit in run.table.attrs.get("units", {}).items()}
+
+
 def _labels(runs: Mapping[str, ClosedLoop], show: Any) -> dict[str, str]:
     known = Names({name: 0 for run in runs.values() for name in run.table}, "variable")
     if isinstance(show, Mapping):
         return {known.one(key): str(label) for key, label in show.items()}
-    if show is not None:
-        return {name: name for key in as_references(show) for name in known.some(key)}
+    if show is None:
+        names = _notable(runs, known)
+    else:
+        names = [name for key in as_references(show) for name in known.some(key)]
+    units = _units(*runs.values())
+    return {name: f"{name} [{units[name]}]" if name in units else name for name in names}
+
+
+def _notable(runs: Mapping[str, ClosedLoop], known: Names) -> list[str]:
     inputs = {name: name for run in runs.values() for name in run.inputs}
     notable = [name for run in runs.values() for name in (*run.violations["name"], *run.setpoints)]
     outputs = [name for name in dict.fromkeys(notable) if name in known.all and name not in inputs]
     outputs = outputs or [name for name in known.all if name not in inputs]
     chosen = [*outputs[: max(_MOST_PANELS - len(inputs), _MOST_PANELS // 2)], *inputs]
-    return {name: name for name in chosen[:_MOST_PANELS]}
+    return chosen[:_MOST_PANELS]
 
 
 def _draw(axes: Any, run: ClosedLoop, name: str, low: float, high: float) -> None:
@@ -145,7 +160,7 @@ def _draw(axes: Any, run: ClosedLoop, name: str, low: float, high: float) -> Non
 
 def _excesses(run: ClosedLoop) -> list[str]:
     """By how much the plant itself passed the limits on single variables, at the samples."""
-    found = []
+    found, units = [], _units(run)
     for key, limit in run.limits.items():
         name, _, side = str(key).rpartition(":")
         if name in run.table:
@@ -153,19 +168,20 @@ def _excesses(run: ClosedLoop) -> list[str]:
             reached = run.table[name].shift(0 if name in run.inputs else -1).iloc[:-1]
             peak = ((reached - limit) * (1 if side == "upper" else -1)).max()
             if peak > 1e-4 * run.table[name].abs().max():
-                found.append(f"{name} {side} by {number(peak, 3)}")
+                found.append(f"{name} {side} by {quantity(peak, units.get(name, ''), 3)}")
     return found
 
 
 def _episodes(run: ClosedLoop) -> Iterator[Episode]:
-    times, first = run.table.index, 0
+    times, first, units = run.table.index, 0, _units(run)
     for status, alike in groupby(run.cycles["status"]):
         count = len(list(alike))
         if status in _MARKS:
             start, end = times[first], times[first + count]
             given = run.violations[(run.violations.index >= start) & (run.violations.index < end)]
             sentences = [
-                f"{name} {side} gives by up to {number(rows['peak'].max(), 3)}, planned for "
+                f"{name} {side} gives by up to "
+                f"{quantity(rows['peak'].max(), units.get(name, ''), 3)}, planned for "
                 f"t = {number(rows['start'].min(), 3)} to {number(rows['end'].max(), 3)}."
                 for (name, side), rows in given.groupby(["name", "side"])
             ]

@@ -101,6 +101,19 @@ def test_the_report_marks_recovered_cycles_and_keeps_names_as_text(tmp_path):
     assert [len(axes.patches) for axes in plot_loops(run).axes] == [1, 1]
 
 
+def test_the_report_has_the_models_units():
+    model = tank(0, h0=3)
+    model.h.doc, model.q.doc, model.t.doc = "level [m]", "outflow [m3/min]", "time [min]"
+    own = controller(tank(0, q_max=1.5), LeastRelaxation())
+    run = closed_loop(SimulatedPlant(model, {"q": 1}), own, 4)
+    level, flow = plot_loops(run).axes
+    assert (level.get_ylabel(), flow.get_xlabel()) == ("h[*] [m]", "time [min]")
+    assert plot_loops(run, time_unit="h").axes[-1].get_xlabel() == "time [h]"
+    page = report_loops(run)
+    assert "Time [min]" in page
+    assert "h[*] upper by 0.5 m" in page.replace("\xa0", " ")
+
+
 def test_a_short_soak():
     counts = soak(48, every=6)
     assert counts["ok"] + counts["recovered"] == 48
