@@ -142,13 +142,16 @@ class RecedingHorizon:
                 f"In the measurement, {fault}. Give every state and disturbance; a SimulatedPlant "
                 "reports the disturbances that it was given."
             )
+        fault = f"In the measurement, {fault}" if fault else schedule.gap(ahead, now, origin)
+        if not self._cycle and fault:
+            raise ModelError(f"{fault}. Fill the gap.")
         if not self._cycle and short:
             raise ModelError(f"{short[0]}. Extend it.")
         schedule = schedule.changed(setpoints, limits, time)
         point = self._point.copy()
         point[horizon.system.grid[horizon.inputs, now]] = self._move
         if fault:
-            outcome = Rescue(Status.FAILED, f"In the measurement, {fault}")
+            outcome = Rescue(Status.FAILED, fault)
         else:
             if self._planned is None:
                 self._hold_still(point, values)

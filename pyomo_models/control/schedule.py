@@ -36,7 +36,9 @@ class Schedule:
     def changed(self, setpoints: Any, limits: Any, now: float) -> "Schedule":
         other = copy(self)
         tracked = by_name(setpoints, self._tracked, "setpoints")
-        other._setpoints = self._setpoints | self._signals(tracked, now)
+        other._setpoints = self._setpoints | {
+            name: as_signal(each, name, now, self._sample_time) for name, each in tracked.items()
+        }
         other._limits = self._limits | {
             (name, sign): (members, as_signal(given, f"the limit {name}", now, self._sample_time))
             for key, given in entries(limits, "limits")
@@ -45,11 +47,22 @@ class Schedule:
         return other
 
     def forecasts(self, given: Any, now: float) -> dict[int, Signal]:
-        signals = self._signals(by_name(given, self._disturbances, "forecasts"), now)
-        return {self._horizon.number[name]: signal for name, signal in signals.items()}
+        return {
+            self._horizon.number[name]: as_signal(each, name, now, self._sample_time, gaps=True)
+            for name, each in by_name(given, self._disturbances, "forecasts").items()
+        }
 
-    def _signals(self, given: Mapping[str, Any], now: float) -> dict[str, Signal]:
-        return {name: as_signal(each, name, now, self._sample_time) for name, each in given.items()}
+    def gap(self, forecasts: Mapping[int, Signal], now: int, origin: float) -> str:
+        """Describes a gap that a forecast has within the horizon, if there is one."""
+        moments = self._moments_from(now, origin)[now:]
+        for series, signal in forecasts.items():
+            if (lacking := moments[~np.isfinite(signal.at(moments))]).size:
+                name, time = self._horizon.names[series], round(lacking[0], 6)
+                return f"The forecast of {name} lacks finite numbers at t = {time:.4g}"
+        return ""
+
+    def _moments_from(self, now: int, origin: float) -> Floats:
+        return origin + self._moments.clip(min=self._moments[now] + 2e-9 * self._sample_time)
 
     def _members(self, key: Any) -> list[tuple[str, int, Indices]]:
         side = None
@@ -108,7 +121,7 @@ class Schedule:
             column = system.grid[series, now]
             if column >= 0 and horizon.free[system.grid[series, -1]]:
                 point[column] = number
-        moments = origin + self._moments.clip(min=self._moments[now] + 2e-9 * self._sample_time)
+        moments = self._moments_from(now, origin)
         for series in horizon.disturbances.tolist():
             first = system.first_columns[series]
             is_timeless = system.points[first] == TIMELESS

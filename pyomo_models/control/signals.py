@@ -70,16 +70,21 @@ class Signal:
     end: float = math.inf
 
 
-def as_signal(given: Any, name: str, now: float = 0.0, sample_time: float | None = None) -> Signal:
-    """From a number, a function of time, a pandas Series, or a value per sample from `now` on."""
+def as_signal(
+    given: Any, name: str, now: float = 0.0, sample_time: float | None = None, gaps: bool = False
+) -> Signal:
+    """From a number, a function of time, a pandas Series, or a value per sample from `now` on.
+
+    With `gaps`, values need not be finite, and the caller checks those that it uses.
+    """
     if isinstance(given, Real):
-        number = _finite([given], name)[0]
+        number = _numbers([given], name, gaps)[0]
         return Signal(lambda times: np.full(len(times), number))
     if callable(given):
-        return Signal(lambda times: _finite([given(time) for time in times.tolist()], name))
-    values = _finite(given, name)
+        return Signal(lambda times: _numbers([given(time) for time in times.tolist()], name, gaps))
+    values = _numbers(given, name, gaps)
     if hasattr(given, "iloc"):
-        starts = _finite(given.index, f"the times of {name}")
+        starts = _numbers(given.index, f"the times of {name}")
         if np.any(np.diff(starts) <= 0):
             raise ModelError(f"The times of {name} must increase. Sort them, and drop repeats.")
         end = starts[-1] + (sample_time or 0.0)
@@ -93,12 +98,12 @@ def as_signal(given: Any, name: str, now: float = 0.0, sample_time: float | None
     )
 
 
-def _finite(given: Any, name: str) -> Floats:
+def _numbers(given: Any, name: str, gaps: bool = False) -> Floats:
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         values = np.zeros(0)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+    if values.ndim != 1 or not values.size or not (gaps or np.isfinite(values).all()):
         raise ModelError(f"Expected finite numbers for {name}, but got {repr(given)[:60]}.")
     return values
 

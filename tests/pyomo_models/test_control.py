@@ -154,6 +154,27 @@ def test_bad_data_is_an_error_at_first_and_a_stated_fallback_later(measurement, 
 
 
 @pytest.mark.parametrize(
+    "forecast",
+    [math.nan, [1, 1, None, 1, 1], [1, math.inf], lambda t: 1 if t < 3 else math.nan],
+)
+def test_a_gap_in_a_forecast_does_not_stop_a_run(forecast):
+    controller = tracker(move_penalties={"q": 1})
+    with pytest.raises(ModelError, match="Fill the gap"):
+        controller.step({"h": 1}, forecasts={"inflow": forecast})
+    controller.step({"h": 1, "inflow": 1})
+    planned = controller.plan["q[*]"][2]
+    step = controller.step({"h": 1}, forecasts={"inflow": forecast})
+    assert (step.status, step.move) == ("fallback", pytest.approx({"q[*]": planned}))
+    assert "forecast of inflow[*] lacks finite numbers" in step.message
+    assert controller.step({"h": 1, "inflow": 1}).status == "ok"
+
+
+def test_a_gap_beyond_the_horizon_does_no_harm():
+    step = tracker().step({"h": 1}, forecasts={"inflow": [1] * 5 + [math.nan]})
+    assert step == tracker().step({"h": 1, "inflow": 1})
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"setpoints": {"q": 1}}, "Unknown tracked variable"),
