@@ -142,9 +142,10 @@ class RecedingHorizon:
                 f"In the measurement, {fault}. Give every state and disturbance; a SimulatedPlant "
                 "reports the disturbances that it was given."
             )
-        fault = f"In the measurement, {fault}" if fault else schedule.gap(ahead, now, origin)
-        if not self._cycle and fault:
-            raise ModelError(f"{fault}. Fill the gap.")
+        sampled, gap = ({}, "") if fault else schedule.sample(ahead, now, origin)
+        if not self._cycle and gap:
+            raise ModelError(f"{gap}. Fill the gap.")
+        fault = f"In the measurement, {fault}" if fault else gap
         if not self._cycle and short:
             raise ModelError(f"{short[0]}. Extend it.")
         schedule = schedule.changed(setpoints, limits, time)
@@ -155,7 +156,7 @@ class RecedingHorizon:
         else:
             if self._planned is None:
                 self._hold_still(point, values)
-            schedule.write(point, values, ahead, now, origin)
+            schedule.write(point, values, sampled, now, origin)
         situation = Situation(point, schedule.ceilings(point, now, origin), now, origin)
         self._schedule = schedule
         notes = [f"{each}, so its last value is held." for each in short]

@@ -52,14 +52,17 @@ class Schedule:
             for name, each in by_name(given, self._disturbances, "forecasts").items()
         }
 
-    def gap(self, forecasts: Mapping[int, Signal], now: int, origin: float) -> str:
-        """Describes a gap that a forecast has within the horizon, if there is one."""
+    def sample(
+        self, forecasts: Mapping[int, Signal], now: int, origin: float
+    ) -> tuple[dict[int, Floats], str]:
+        """Each forecast from mesh point `now` on, and where one has a gap, if anywhere."""
         moments = self._moments_from(now, origin)[now:]
-        for series, signal in forecasts.items():
-            if (lacking := moments[~np.isfinite(signal.at(moments))]).size:
+        sampled = {series: signal.at(moments) for series, signal in forecasts.items()}
+        for series, values in sampled.items():
+            if (lacking := moments[~np.isfinite(values)]).size:
                 name, time = self._horizon.names[series], round(lacking[0], 6)
-                return f"The forecast of {name} lacks finite numbers at t = {time:.4g}"
-        return ""
+                return sampled, f"The forecast of {name} lacks finite numbers at t = {time:.4g}"
+        return sampled, ""
 
     def _moments_from(self, now: int, origin: float) -> Floats:
         return origin + self._moments.clip(min=self._moments[now] + 2e-9 * self._sample_time)
@@ -111,7 +114,7 @@ class Schedule:
         self,
         point: Floats,
         values: Mapping[int, float],
-        forecasts: Mapping[int, Signal],
+        forecasts: Mapping[int, Floats],
         now: int,
         origin: float,
     ) -> None:
@@ -126,7 +129,7 @@ class Schedule:
             first = system.first_columns[series]
             is_timeless = system.points[first] == TIMELESS
             columns = np.array([first]) if is_timeless else system.grid[series, now:]
-            ahead = forecasts[series].at(moments[now:]) if series in forecasts else values[series]
+            ahead = forecasts[series] if series in forecasts else values[series]
             if is_timeless and np.ptp(ahead) > 0:
                 raise ModelError(
                     f"{horizon.names[series]} has one value for the whole horizon, so its "

@@ -169,6 +169,12 @@ def test_a_gap_in_a_forecast_does_not_stop_a_run(forecast):
     assert controller.step({"h": 1, "inflow": 1}).status == "ok"
 
 
+def test_a_forecast_is_read_once_so_that_what_is_checked_is_used():
+    asked = []
+    tracker().step({"h": 1}, forecasts={"inflow": lambda t: asked.append(t) or 1.0})
+    assert len(asked) == len(set(asked)) > 0
+
+
 def test_a_gap_beyond_the_horizon_does_no_harm():
     step = tracker().step({"h": 1}, forecasts={"inflow": [1] * 5 + [math.nan]})
     assert step == tracker().step({"h": 1, "inflow": 1})
