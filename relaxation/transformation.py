@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import Block, Transformation, TransformationFactory
-from pyomo.opt import check_optimal_termination
 
 from pyomo_models.dynamics.checkpoint import unchanged_on_error
 from pyomo_models.dynamics.scaling import estimate_scales
@@ -17,6 +16,8 @@ from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
 from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.backends import default_solver, pyomo_solver
+from pyomo_models.solver.calling import call, require_working
+from pyomo_models.solver.problem import Status
 from relaxation import goals
 from relaxation.limits import Limits
 from relaxation.preferences import Preferences
@@ -139,9 +140,11 @@ def _block_of(model: Any) -> Any:
 
 def _solve(solver: Any, model: Any) -> str:
     """Empty on success, else why the solver stopped."""
+    status, results = call(solver, model, {}, tee=False)
+    if status is Status.FAILED:
+        require_working(solver, {})
+    if status is not Status.SOLVED:
+        return status.value if results is None else str(results.solver.termination_condition)
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-        results = solver.solve(model, load_solutions=False)
-        if not check_optimal_termination(results):
-            return str(results.solver.termination_condition)
         model.solutions.load_from(results)
     return ""

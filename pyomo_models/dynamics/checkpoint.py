@@ -92,7 +92,9 @@ def _kind(cls: type) -> str:
 
 @cache
 def _slots(cls: type) -> list[Any]:
-    members = (member for base in cls.__mro__ for member in vars(base).items())
+    # Members of compiled bases, such as ctypes structures, are read-only.
+    declaring = (base for base in cls.__mro__ if "__slots__" in vars(base))
+    members = (member for base in declaring for member in vars(base).items())
     return [
         slot
         for name, slot in members

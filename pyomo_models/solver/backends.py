@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError, InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
 
 from pyomo_models.arrays import Floats
 from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.solver.calling import call, name_of, require_working
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, ReducedIpopt
 from pyomo_models.solver.plugin import EmbeddedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
-from pyomo_models.solver.results import SOLVER_NAME, TERMINATION
+from pyomo_models.solver.results import SOLVER_NAME
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.shapes import ARITHMETIC, INTRINSICS, Operations, replay
 
@@ -28,11 +28,6 @@ _PYOMO: Operations = {
     "if": pyo.Expr_if,
     "max": max,
     "min": min,
-}
-_STATUS = {
-    **{condition: status for status, condition in TERMINATION.items()},
-    pyo.TerminationCondition.locallyOptimal: Status.SOLVED,
-    pyo.TerminationCondition.globallyOptimal: Status.SOLVED,
 }
 
 
@@ -82,7 +77,8 @@ class Backend:
         self._solver, self._options, self._tee = pyomo_solver(solver), dict(options), tee
         self._own = {**getattr(self._solver, "options", {}), **options}
         self.is_embedded = isinstance(self._solver, EmbeddedIpopt)
-        self.name = str(getattr(self._solver, "name", None) or type(self._solver).__name__)
+        self.name = name_of(self._solver)
+        self._is_known_to_work = self.is_embedded  # which names a bad option by itself
         self._last: tuple[Any, ReducedIpopt] | None = None
 
     def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
@@ -126,16 +122,11 @@ class Backend:
             hints = {name.replace("max_wall_time", "max_cpu_time"): hints[name] for name in hints}
         usable = hints.keys() - self._own.keys() if "ipopt" in label or "pounce" in label else ()
         options = {**{name: hints[name] for name in usable}, **self._options}
-        try:
-            with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-                results = self._solver.solve(
-                    model, load_solutions=False, options=options, tee=self._tee
-                )
-        except InfeasibleConstraintException:  # raised by the NL writer's presolve
-            return Status.INFEASIBLE, None
-        except (ApplicationError, ValueError, ArithmeticError):
-            return Status.FAILED, None
-        return _STATUS.get(results.solver.termination_condition, Status.FAILED), results
+        status, results = call(self._solver, model, options, self._tee)
+        if status is Status.FAILED and not self._is_known_to_work:
+            require_working(self._solver, self._options)
+            self._is_known_to_work = True
+        return status, results
 
 
 def _solution_of(model: Any, status: Status, program: Program, instance: Instance) -> Solution:

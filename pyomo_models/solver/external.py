@@ -32,8 +32,8 @@ class Call:
         raise ModelError(
             f"The model calls the external function '{self.function.name}', which the embedded "
             "solver cannot differentiate. Write it as a Pyomo expression, or put an ipopt "
-            "executable on the PATH, which a diagnosis then uses ('idaes get-extensions' "
-            "installs one)."
+            "executable on the PATH ('idaes get-extensions' installs one) and leave the solver "
+            "unset, so that a diagnosis uses it."
         )
 
     def _evaluate_one(self, *numbers: float) -> float:

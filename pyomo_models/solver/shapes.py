@@ -25,7 +25,7 @@ INTRINSICS = (
     *("sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
-_KINKED = frozenset({"abs", "ceil", "floor", "if", "max", "min", "external"})
+_KINKED = frozenset({"abs", "ceil", "floor", "if", "max", "min"})
 
 ARITHMETIC: Operations = {
     "sum": lambda *terms: reduce(operator.add, terms),
@@ -82,9 +82,13 @@ def replay(
     return stack[0]
 
 
+def has_kink(shape: Shape) -> bool:
+    return any(operation in _KINKED for operation, _ in shape)
+
+
 def is_smooth(shape: Shape) -> bool:
     """False if a zero second derivative would not prove the shape linear."""
-    return not any(operation in _KINKED for operation, _ in shape)
+    return not has_kink(shape) and not calls_in(shape)
 
 
 def calls_in(shape: Shape) -> list[Call]:

@@ -247,7 +247,7 @@ class _ShapeWriter:
             raise _UntranslatableError(
                 f"calls the external function '{node.getname()}', which the embedded solver "
                 "cannot differentiate. Write it as a Pyomo expression, or call it from a compiled "
-                "library with an ipopt executable."
+                "library and solve with an ipopt executable, without use_embedded_ipopt()."
             )
         else:
             raise _UntranslatableError(f"holds '{node}', which is no real-valued expression.")

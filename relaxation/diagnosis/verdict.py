@@ -11,7 +11,7 @@ from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.errors import listing
 from pyomo_models.solver.problem import Status
-from pyomo_models.solver.shapes import is_smooth
+from pyomo_models.solver.shapes import has_kink
 from relaxation.diagnosis.conflicts import suspects_of
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.faults import evaluation_errors, find_contradiction
@@ -200,7 +200,7 @@ class Feasibility:
             return
         system = prober.system
         rows = system.equations.rows, system.inequalities.rows
-        is_kinked = not all(is_smooth(terms.shape) for each in rows for terms in each.groups)
+        is_kinked = any(has_kink(terms.shape) for each in rows for terms in each.groups)
         reasons = listing(probe.message for probe in self._failures)
         limited = any(
             probe.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) for probe in self._failures
