@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.core import Block, Transformation, TransformationFactory
+from pyomo.opt import check_optimal_termination
 
 from pyomo_models.dynamics.checkpoint import unchanged_on_error
 from pyomo_models.dynamics.scaling import estimate_scales
@@ -143,7 +144,7 @@ def _solve(solver: Any, model: Any) -> str:
     status, results = call(solver, model, {}, tee=False)
     if status is Status.FAILED:
         require_working(solver, {})
-    if status is not Status.SOLVED:
+    if results is None or not check_optimal_termination(results):
         return status.value if results is None else str(results.solver.termination_condition)
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
         model.solutions.load_from(results)

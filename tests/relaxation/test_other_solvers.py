@@ -10,6 +10,7 @@ from pyomo.common.fileutils import Executable
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_models import ModelError
+from pyomo_models.solver.plugin import EmbeddedIpopt
 from relaxation import diagnose
 from tests import models
 from tests.models import add_state, collocate, conflicts_of, repairs_of, snapshot, timed
@@ -133,3 +134,16 @@ class TestEitherInterface:
 def test_a_missing_library_is_named(tmp_path):
     with pytest.raises(ModelError, match=r"needs the library .*gone\.so"):
         diagnose(cubic_tank(tmp_path / "gone.so"), solver="pounce")
+
+
+def test_the_transformation_refuses_a_solution_that_its_solver_doubts():
+    class Doubting(EmbeddedIpopt):
+        def solve(self, model, **settings):
+            results = super().solve(model, **settings)
+            results.solver.status = pyo.SolverStatus.warning  # AMPL's "solved?"
+            return results
+
+    with pytest.raises(ModelError, match="optimal"):
+        pyo.TransformationFactory("relaxation.goal_programming").apply_to(
+            models.tank(4), solver=Doubting()
+        )
