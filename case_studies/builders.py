@@ -7,7 +7,7 @@ from typing import Any
 from case_studies.model_files import ModelFile
 from case_studies.registry import find_scenario, load_case
 from case_studies.settings import changed
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.opt import SolverFactory
 
 from pyomo_models import use_embedded_ipopt
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 BUILDER_NAMES = ("build", "build_model", "create_model")
 MAX_BYTES = 20_000_000

@@ -3,18 +3,17 @@
 import json
 import math
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-from markupsafe import Markup
 
 from case_studies.registry import SAFE_NAME
 from case_studies.settings import current
 from case_studies.study import CaseStudy, Outcome, Scenario
-from pyomo_models.errors import ModelError
-from pyomo_models.files import write_csv, write_text
-from relaxation.report import page, style, wording
+from pyomo_models.plotting import pages, style
+from pyomo_models.plotting.text import number
+from pyomo_models.support.errors import ModelError
+from pyomo_models.support.files import write_csv, write_text
+from relaxation.report import page
 
 FORMAT_VERSION = 1
 COMPARISON_HEADINGS = ("Metric", "Computed", "Published")
@@ -43,7 +42,7 @@ class Run:
         """Rows under `COMPARISON_HEADINGS`, without the last column if nothing was published."""
         published = self.scenario.published if self.settings == self.scenario.settings else {}
         rows = [
-            (name, wording.number(value, 6), wording.number(published.get(name), 6))
+            (name, number(value, 6), number(published.get(name), 6))
             for name, value in self.metrics.items()
         ]
         return [row if published else row[:2] for row in rows]
@@ -72,19 +71,14 @@ def write_run(run: Run, folder: Path) -> None:
 
 
 def _render(run: Run) -> str:
-    template = (
-        files("case_studies").joinpath("templates/results.html.j2").read_text(encoding="utf-8")
-    )
-    results = Markup(
-        page.templates()
-        .from_string(template)
-        .render(
-            run=run,
-            headings=COMPARISON_HEADINGS,
-            pictures=[page.picture(figure, name) for name, figure in run.outcome.figures.items()],
-            settings=current(run.settings),
-        )
+    results = pages.render(
+        "case_studies",
+        "results.html.j2",
+        run=run,
+        headings=COMPARISON_HEADINGS,
+        pictures=[pages.picture(figure, name) for name, figure in run.outcome.figures.items()],
+        settings=current(run.settings),
     )
     diagnosis = run.outcome.diagnosis
     body = results if diagnosis is None else page.render_body(diagnosis, after_answer=results)
-    return page.render_document(f"{run.study.title}: {run.scenario.name}", body)
+    return pages.document(f"{run.study.title}: {run.scenario.name}", body)

@@ -5,7 +5,7 @@ from dataclasses import is_dataclass
 from importlib.metadata import EntryPoint, entry_points
 
 from case_studies.study import CaseStudy, Scenario
-from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.support.errors import ModelError, unknown_name
 
 GROUP = "dynrelax.case_studies"
 SAFE_NAME = re.compile(r"\w[\w.-]*")  # scenarios, tables and figures become file names

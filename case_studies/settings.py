@@ -6,7 +6,7 @@ from dataclasses import fields, is_dataclass, replace
 from types import NoneType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
-from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.support.errors import ModelError, unknown_name
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _EXPECTED = {

@@ -5,13 +5,13 @@ Importing this package registers `TransformationFactory("relaxation.goal_program
 
 import relaxation.transformation  # noqa: F401
 from pyomo_models import ModelError
+from pyomo_models.control.report import plot_loops, report_loops
+from pyomo_models.estimation.report.plots import plot_fit
 from relaxation.diagnosis.entry import assert_feasible, diagnose
 from relaxation.recovery import LeastRelaxation
-from relaxation.report.fit_plots import plot_fit
-from relaxation.report.loops import plot_loops, report_loops
-from relaxation.report.sweep_plot import plot_sweep
 from relaxation.result import Diagnosis
-from relaxation.sweeps import sweep
+from relaxation.sweeps.plot import plot_sweep
+from relaxation.sweeps.running import sweep
 
 __all__ = [
     "Diagnosis",

@@ -7,14 +7,14 @@ import numpy as np
 from pyomo.core import Constraint, Reals
 from pyomo.core.base.initializer import InitializerBase
 
-from pyomo_models.dynamics.checkpoint import borrowed, unchanged_on_error
-from pyomo_models.dynamics.discretize import discretize_sets
-from pyomo_models.dynamics.mesh import continuous_positions, is_discretised, time_sets
+from pyomo_models.dynamics.axes.mesh import continuous_positions, is_discretised, time_sets
+from pyomo_models.dynamics.discretisation.checkpoint import borrowed, unchanged_on_error
+from pyomo_models.dynamics.discretisation.discretize import discretize_sets
 from pyomo_models.dynamics.scaling import estimate_scales
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.reading import require_concrete
+from pyomo_models.support.errors import ModelError, unknown_name
 from relaxation.diagnosis.repairs import with_margin
 from relaxation.limits import Limits
 from relaxation.records import Change, Repair

@@ -6,7 +6,7 @@ from typing import Any
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Constraint, Objective, Var, quicksum, value
 
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 from relaxation.slacks import Slack
 
 MEASURES = ("sum", "squares", "worst_square")

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.dynamics.scaling import row_scales, typical_point
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import LOWER, TIMELESS, UPPER, Relations, grouped, numbered
-from pyomo_models.errors import ModelError
 from pyomo_models.solver.domains import domain_walls
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError
 
 SIDES = {LOWER: "lower", UPPER: "upper"}
 

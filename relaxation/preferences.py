@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from pyomo_models.dynamics.places import as_references, names_for, select
-from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.dynamics.axes.places import as_references, names_for, select
+from pyomo_models.support.errors import ModelError, unknown_name
 from relaxation.limits import SIDES, Limit, Limits, Source
 
 _WITH_SIDE = re.compile(r"(.+?)[: ](lower|upper)")

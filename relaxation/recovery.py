@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Floats
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.cycle import Budget, CycleProblem, Rescue, Rescuer, Situation
 from pyomo_models.control.horizon import Horizon
@@ -13,6 +12,7 @@ from pyomo_models.control.steps import Concession
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.solver.problem import Solution, Status
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis.probing import NEGLIGIBLE
 from relaxation.limits import Limit, Limits, Source
 from relaxation.preferences import Preferences

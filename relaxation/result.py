@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_models.dynamics.findings import Finding
 from pyomo_models.dynamics.trajectories import Trajectories
-from pyomo_models.files import StrPath, write_text
+from pyomo_models.support.files import StrPath, write_text
 from relaxation.records import (
     Conflict,
     ConflictLimit,

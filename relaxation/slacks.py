@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Constraint, Reals, Var
 
-from pyomo_models.arrays import Floats
+from pyomo_models.support.arrays import Floats
 from relaxation.limits import Limit, Limits, Source
 
 

@@ -11,14 +11,14 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.core import Block, Transformation, TransformationFactory
 from pyomo.opt import check_optimal_termination
 
-from pyomo_models.dynamics.checkpoint import unchanged_on_error
+from pyomo_models.dynamics.discretisation.checkpoint import unchanged_on_error
 from pyomo_models.dynamics.scaling import estimate_scales
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import System
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.backends import default_solver, pyomo_solver
 from pyomo_models.solver.calling import call, require_working
 from pyomo_models.solver.problem import Status
+from pyomo_models.support.errors import ModelError, unknown_name
 from relaxation import goals
 from relaxation.limits import Limits
 from relaxation.preferences import Preferences

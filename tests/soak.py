@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from case_studies.district_heating import models
+from case_studies.studies.district_heating import models
 from pyomo_models.control import SimulatedPlant
 from pyomo_models.processes import SubstationParameters
 from relaxation import LeastRelaxation

@@ -18,8 +18,8 @@ def list_cases(case: str | None) -> None:
     """List the case studies, or the scenarios and settings of one."""
     from case_studies.registry import load_case, registered
     from case_studies.settings import current
-    from pyomo_models.errors import ModelError
-    from relaxation.report.terminal import columns, plain
+    from pyomo_models.plotting.terminal import columns, plain
+    from pyomo_models.support.errors import ModelError
 
     output = console.terminal()
     for name in registered() if case is None else [case]:
@@ -73,9 +73,9 @@ def run(case: str, scenario: str | None, changes: dict[str, str], out: Path | No
     from case_studies.outputs import Run, write_run
     from case_studies.registry import find_scenario, load_case
     from case_studies.settings import changed, current
-    from pyomo_models.errors import ModelError, unknown_name
-    from pyomo_models.files import require_writable
-    from relaxation.report.terminal import plain
+    from pyomo_models.plotting.terminal import plain
+    from pyomo_models.support.errors import ModelError, unknown_name
+    from pyomo_models.support.files import require_writable
 
     study = load_case(case)
     chosen = study.scenarios if scenario is None else [find_scenario(study, scenario)]
@@ -123,7 +123,8 @@ def run(case: str, scenario: str | None, changes: dict[str, str], out: Path | No
 
 def _show(finished: "Run", folder: Path) -> None:
     from case_studies.outputs import COMPARISON_HEADINGS
-    from relaxation.report.terminal import columns, plain, show
+    from pyomo_models.plotting.terminal import columns, plain
+    from relaxation.report.terminal import show
 
     output = console.terminal()
     output.print(plain(f"{finished.case} / {finished.scenario.name}", "bold reverse"))

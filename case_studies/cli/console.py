@@ -34,7 +34,7 @@ def command(function: Callable[..., int | None]) -> Callable[..., None]:
 
 
 def _run(function: Callable[..., int | None], verbose: bool, arguments: dict[str, Any]) -> int:
-    from pyomo_models.errors import ModelError
+    from pyomo_models.support.errors import ModelError
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -64,7 +64,7 @@ def is_verbose() -> bool:
 def complain(error: BaseException, message: str = "") -> None:
     import traceback
 
-    from relaxation.report.terminal import plain
+    from pyomo_models.plotting.terminal import plain
 
     if is_verbose():
         traceback.print_exception(error)
@@ -100,7 +100,7 @@ def progress(first: str) -> Iterator[Callable[[str], None]]:
     from rich.live import Live
     from rich.spinner import Spinner
 
-    from relaxation.report.terminal import plain
+    from pyomo_models.plotting.terminal import plain
 
     spinner = Spinner("line", plain(first))
     # Solves swap sys.stderr to stay quiet, so hold on to the real one.

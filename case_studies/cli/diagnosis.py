@@ -164,8 +164,8 @@ def report(file: str, html_path: str | None) -> None:
 def check_outputs(source: str, *paths: str | None) -> None:
     from pathlib import Path
 
-    from pyomo_models.errors import ModelError
-    from pyomo_models.files import require_writable
+    from pyomo_models.support.errors import ModelError
+    from pyomo_models.support.files import require_writable
 
     taken = [Path(source).resolve()]
     for path in (each for each in paths if each is not None):

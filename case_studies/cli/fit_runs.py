@@ -12,8 +12,7 @@ import relaxation
 from case_studies.cli import console
 from case_studies.cli.diagnosis import check_outputs
 from case_studies.model_files import ModelFile
-from case_studies.thermal_camera.cells import BUILT_IN, built_in
-from pyomo_models.errors import ModelError, unknown_name
+from case_studies.studies.thermal_camera.cells import BUILT_IN, built_in
 from pyomo_models.estimation import (
     Fit,
     ImageFit,
@@ -27,10 +26,12 @@ from pyomo_models.estimation import (
 from pyomo_models.estimation.experiments import model_times
 from pyomo_models.estimation.images.frames import STACK_SUFFIXES
 from pyomo_models.estimation.measurements import find_column
+from pyomo_models.estimation.report.page import render_fit
 from pyomo_models.estimation.unknowns import Survey
-from pyomo_models.files import write_csv, write_text
-from relaxation.report import terminal
-from relaxation.report.fit_page import render_fit
+from pyomo_models.plotting import terminal
+from pyomo_models.support.errors import ModelError, unknown_name
+from pyomo_models.support.files import write_csv, write_text
+from relaxation.report.terminal import show
 
 _FOR_IMAGES = ("interval", "times", "cell", "tolerance", "jobs", "scheduler")
 _FOR_TABLES = ("weights", "band", "separate", "interpolation", "nfe", "json_path")
@@ -152,7 +153,7 @@ def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:
 
 def _explain(result: Fit, diagnosis: relaxation.Diagnosis, paths: dict[str, Any]) -> int:
     output = console.terminal()
-    terminal.show(diagnosis, output)
+    show(diagnosis, output)
     if diagnosis.verdict == "feasible":
         found = ", ".join(f"{name}={x:.6g}" for name, x in diagnosis.trajectories.constants.items())
         output.print("", terminal.plain(f"The fit itself failed. Start it from {found}."), sep="\n")

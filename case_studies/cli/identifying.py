@@ -72,8 +72,8 @@ def identify(
     from pyomo_models import ModelError, adaptive
     from pyomo_models.adaptive.identification import candidates_for
     from pyomo_models.estimation.measurements import find_column, read_measurements
-    from pyomo_models.files import require_writable
-    from relaxation.report import style
+    from pyomo_models.plotting import style
+    from pyomo_models.support.files import require_writable
 
     targets = [path for path in (save, plot) if path is not None]
     if len({path.resolve() for path in (data, *targets)}) <= len(targets):
@@ -109,8 +109,8 @@ def identify(
 def _show(
     result: "Identification", units: dict[str, str], notes: list[str], written: list[Path]
 ) -> None:
-    from relaxation.report.terminal import columns, plain
-    from relaxation.report.wording import number, quantity
+    from pyomo_models.plotting.terminal import columns, plain
+    from pyomo_models.plotting.text import number, quantity
 
     model, screen = result.model, console.terminal()
     unit, point = units.get(model.output, ""), model.operating_point
@@ -152,7 +152,7 @@ def _show(
 
 
 def _plot(result: "Identification", units: dict[str, str]) -> "Figure":
-    from relaxation.report import style
+    from pyomo_models.plotting import style
 
     model, signals = result.model, result.signals
     measured = signals[model.output]

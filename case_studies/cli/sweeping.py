@@ -66,8 +66,8 @@ def sweep(
     the model. Writes sweep.csv and sweep.png. Exits with 3 if no point reached a verdict.
     """
     import relaxation
-    from pyomo_models.files import require_writable, write_csv
-    from relaxation.report.style import save_png
+    from pyomo_models.plotting.style import save_png
+    from pyomo_models.support.files import require_writable, write_csv
 
     grid = {name: _values(name, text) for name, text in vary.items()}
     is_file = ".py" in target or Path(target).is_file()
@@ -97,8 +97,8 @@ def sweep(
 
 
 def _values(name: str, text: str) -> list[Any]:
-    from pyomo_models.errors import ModelError
-    from relaxation.sweeps import require_sane_size
+    from pyomo_models.support.errors import ModelError
+    from relaxation.sweeps.running import require_sane_size
 
     parts = [
         console.literal(part.strip())
@@ -128,7 +128,7 @@ def _file_builder(
 ) -> Callable[..., Any]:
     from case_studies.builders import FileBuilder
     from case_studies.model_files import ModelFile
-    from relaxation.sweeps import require_arguments
+    from relaxation.sweeps.running import require_arguments
 
     file = ModelFile.read(target)
     require_arguments(inspect.signature(file.builder()), {**changes, **grid})
@@ -141,7 +141,7 @@ def _case_builder(
     from case_studies.builders import ScenarioBuilder
     from case_studies.registry import find_scenario, load_case
     from case_studies.settings import changed
-    from pyomo_models.errors import ModelError
+    from pyomo_models.support.errors import ModelError
 
     study = load_case(case)
     candidates = study.scenarios if name is None else [find_scenario(study, name)]
@@ -157,8 +157,8 @@ def _case_builder(
 
 
 def _show(table: "pd.DataFrame", settings: list[str], out: Path) -> None:
-    from relaxation.report.terminal import columns, plain
-    from relaxation.report.wording import number
+    from pyomo_models.plotting.terminal import columns, plain
+    from pyomo_models.plotting.text import number
 
     def cell(value: Any) -> str:
         return (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_models.control.pid import PID
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo_models import checks
 from pyomo_models.adaptive.actuators import Actuator
 from pyomo_models.adaptive.laguerre import LaguerreMPC, LaguerreTuning
 from pyomo_models.adaptive.linear import LinearModel
@@ -16,7 +15,8 @@ from pyomo_models.adaptive.reidentification import Adaptation, Decision, Reident
 from pyomo_models.control.pid import PID
 from pyomo_models.control.signals import Names, entries
 from pyomo_models.control.steps import Step
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError, listing
 
 logger = logging.getLogger(__name__)
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.adaptive import doubts
 from pyomo_models.adaptive.linear import MAX_INPUTS, LinearModel
 from pyomo_models.adaptive.modulating import MAX_ORDER, MIN_STEPS, Candidate, require_excitation
 from pyomo_models.adaptive.record import MIN_SAMPLES, Record, from_table
 from pyomo_models.adaptive.selection import Selector, Trial, checked
+from pyomo_models.support import checks
 
 if TYPE_CHECKING:
     import pandas as pd

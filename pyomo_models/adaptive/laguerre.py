@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag, expm
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, matrices
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 MAX_FUNCTIONS = 20
 _LIMIT_TIMES = np.array([0, 1, 2, 5, 10, 20, 40, 75]) / 75  # as shares of the horizon

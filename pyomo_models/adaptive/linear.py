@@ -9,13 +9,13 @@ from pyomo.core import Block, Constraint, Var
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.signal import StateSpace
 
-from pyomo_models import checks
 from pyomo_models.adaptive import saving
 from pyomo_models.adaptive.record import Record, from_table
 from pyomo_models.adaptive.sampled import Sampled
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
-from pyomo_models.files import StrPath
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
+from pyomo_models.support.files import StrPath
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 from scipy.signal import convolve
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.record import Record
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 MAX_ORDER = 6
 MAX_EXPONENT = 12

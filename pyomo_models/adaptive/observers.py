@@ -7,12 +7,12 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.signal import StateSpace
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, matrices, state_scale
 from pyomo_models.adaptive.record import MAX_SAMPLES
 from pyomo_models.adaptive.sampled import Sampled
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 _OBSERVABLE = 1e-11  # the weakest direction of the state against the strongest, in the output
 

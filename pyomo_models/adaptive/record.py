@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from pyomo_models import checks
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.modulating import Candidate, require_excitation
 from pyomo_models.adaptive.record import MAX_SAMPLES, History, Record
 from pyomo_models.adaptive.selection import Selector, Trial, checked
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError, listing
 
 logger = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import expm, schur
 from scipy.signal import lfilter
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 
 class Sampled:

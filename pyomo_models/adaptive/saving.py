@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from pyomo_models.errors import ModelError
-from pyomo_models.files import StrPath, write_text
+from pyomo_models.support.errors import ModelError
+from pyomo_models.support.files import StrPath, write_text
 
 FORMAT_VERSION = 1
 KIND = "linear_model"

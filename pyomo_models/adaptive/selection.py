@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel, sampled
 from pyomo_models.adaptive.modulating import Candidate, estimate
 from pyomo_models.adaptive.observers import IntegralObserver
 from pyomo_models.adaptive.record import Record
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 MAX_CANDIDATES = 200
 _WORTH_AN_ORDER = 0.9  # the share of the squared error that a higher order must get below

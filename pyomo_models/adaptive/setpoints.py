@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_models import checks
 from pyomo_models.adaptive.linear import LinearModel
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.solver.rows import Rows, Terms, selector
 from pyomo_models.solver.shapes import Shape
+from pyomo_models.support.arrays import Floats, Indices
 
 _SQUARED_GAP: Shape = (
     *(("symbol", 0), ("symbol", 1), ("negative", 1), ("sum", 2)),

@@ -8,13 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.control.steps import Concession
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, WARM_START, ReducedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats
 
 _OPTIONS: Mapping[str, Any] = {
     **FOR_SCALED_PROGRAMS,

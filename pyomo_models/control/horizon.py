@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.control.signals import Names
 from pyomo_models.dynamics.scaling import estimate_scales, row_scales, typical_point
-from pyomo_models.dynamics.simulator import Simulator
-from pyomo_models.dynamics.slices import build_dae
+from pyomo_models.dynamics.simulation.simulator import Simulator
+from pyomo_models.dynamics.simulation.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import LOWER, TIMELESS, UPPER, Relations, System
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError, listing
 
 SIDES = {LOWER: "lower", UPPER: "upper"}
 

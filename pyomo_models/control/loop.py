@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.control.signals import Names, by_name, whole_samples
 from pyomo_models.control.steps import Concession, Controller, Plant
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

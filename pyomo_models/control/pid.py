@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
 from pyomo_models.control.steps import Step
-from pyomo_models.errors import ModelError
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 
 class PID:

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models import checks
 from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
-from pyomo_models.dynamics.integrator import IntegrationError, Integrator
-from pyomo_models.dynamics.places import as_references
+from pyomo_models.dynamics.axes.places import as_references
 from pyomo_models.dynamics.scaling import estimate_scales
-from pyomo_models.dynamics.simulation import on_a_mesh, with_consistent_start, with_inputs
-from pyomo_models.dynamics.simulator import Simulator
-from pyomo_models.dynamics.slices import build_dae
+from pyomo_models.dynamics.simulation.entry import on_a_mesh, with_consistent_start, with_inputs
+from pyomo_models.dynamics.simulation.integrator import IntegrationError, Integrator
+from pyomo_models.dynamics.simulation.simulator import Simulator
+from pyomo_models.dynamics.simulation.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.trajectories import doc_and_unit, time_unit
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.native import native_call
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError, listing
 
 _ELEMENTS = 8  # enough to notice equations that change with time
 _JUST_BEFORE = 1 - 1e-9  # a step at the end of a sample belongs to the next one

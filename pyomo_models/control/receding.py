@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from pyomo_models import checks
-from pyomo_models.arrays import Floats
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.cycle import Budget, CycleProblem, Recovery, Rescue, Situation
 from pyomo_models.control.horizon import SIDES, Horizon
 from pyomo_models.control.schedule import Schedule
 from pyomo_models.control.signals import Names, by_name, whole_samples
 from pyomo_models.control.steps import Step
-from pyomo_models.dynamics.mesh import time_sets
-from pyomo_models.dynamics.places import as_references
-from pyomo_models.dynamics.quadrature import reread_accurately
-from pyomo_models.dynamics.simulation import on_a_mesh
+from pyomo_models.dynamics.axes.mesh import time_sets
+from pyomo_models.dynamics.axes.places import as_references
+from pyomo_models.dynamics.discretisation.quadrature import reread_accurately
+from pyomo_models.dynamics.simulation.entry import on_a_mesh
 from pyomo_models.dynamics.trajectories import Trajectories
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.problem import Solution, Status
 from pyomo_models.solver.reading import require_concrete
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd

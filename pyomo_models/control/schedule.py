@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.horizon import SIDES, Horizon
 from pyomo_models.control.signals import Names, Signal, as_signal, by_name, entries, number_or_nan
 from pyomo_models.dynamics.system import TIMELESS
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.errors import ModelError, listing
 
 
 class Schedule:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.dynamics.places import Locator, names_for, select
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.dynamics.axes.places import Locator, names_for, select
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 _SAME_TIME = 1e-9  # of a sample
 

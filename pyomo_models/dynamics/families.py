@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.core import ConstraintList
 from pyomo.core.base.component_namer import name_repr
 
-from pyomo_models.dynamics.places import STAR, Place
+from pyomo_models.dynamics.axes.places import STAR, Place
 from pyomo_models.solver.rows import Rows
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pyomo_models.arrays import Flags, Indices
+from pyomo_models.support.arrays import Flags, Indices
 
 
 def cheapest_matching(costs: sparse.csr_array, allowed: Flags) -> Indices:

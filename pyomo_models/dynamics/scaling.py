@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import Relations, System, grouped
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Floats, Indices
 
 # How much each kind of evidence counts. The fit is robust, so the heavier side wins outright.
 _DATA, _LIMIT, _EQUATION, _GUESS, _NOTHING = 3.0, 1.0, 0.7, 0.3, 1e-6

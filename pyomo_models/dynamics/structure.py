@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Indices
+from pyomo_models.dynamics.axes.mesh import derivative_variables
 from pyomo_models.dynamics.matching import cheapest_matching, undetermined_columns
-from pyomo_models.dynamics.mesh import derivative_variables
 from pyomo_models.dynamics.system import TIMELESS, System, grouped, numbered
+from pyomo_models.support.arrays import Flags, Indices
 
 
 @dataclass(frozen=True)

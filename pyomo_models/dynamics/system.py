@@ -11,17 +11,17 @@ from pyomo.core.expr import AbsExpression
 from pyomo.dae import ContinuousSet
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.dynamics import mesh as meshes
+from pyomo_models.dynamics.axes import mesh as meshes
+from pyomo_models.dynamics.axes.places import Locator, Place, find_named, names_for, select
 from pyomo_models.dynamics.families import row_families
-from pyomo_models.dynamics.places import Locator, Place, find_named, names_for, select
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver import reading
 from pyomo_models.solver.compiled import require_finite_numbers
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.rows import Rows, selector
 from pyomo_models.solver.shapes import calls_in
 from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError, unknown_name
 
 TIMELESS = -1
 UPPER, LOWER = 1, -1

@@ -10,13 +10,13 @@ from pyomo.core import Expression, Var
 from pyomo.core.expr import identify_variables
 from pyomo.environ import units
 
-from pyomo_models.arrays import Floats
-from pyomo_models.dynamics.mesh import continuous_positions, derivative_variables
+from pyomo_models.dynamics.axes.mesh import continuous_positions, derivative_variables
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS, System
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.reading import read_symbols
 from pyomo_models.solver.translate import RowBuilder
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,9 +10,9 @@ from pyomo.core import Expression, Param, Var
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 
-from pyomo_models.dynamics.mesh import derivative_variables
-from pyomo_models.dynamics.places import Locator, select
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.dynamics.axes.mesh import derivative_variables
+from pyomo_models.dynamics.axes.places import Locator, select
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 Line = dict[Any, Any]  # members by time; one member under None where there is no time
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.estimation.joint import Attempt, Joint
 from pyomo_models.estimation.results import RateLimit
 from pyomo_models.estimation.sampling import interpolation, on_mesh
 from pyomo_models.estimation.trials import Trial
+from pyomo_models.support.arrays import Floats
 
 _AGREEMENT = 1e-3  # of an output's range; the mesh is refined until it is ten times closer
 _BREACH = 1e-3  # of a rate limit's size

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.estimation.columns import GAPS, Column, Numbers
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, unknown_name
 
 SECONDS_IN = {
     spelling: seconds

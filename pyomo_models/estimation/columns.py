@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from pyomo_models.arrays import Floats, Indices
-from pyomo_models.errors import ModelError
 from pyomo_models.estimation.sheets import Row, is_value
+from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.errors import ModelError
 
 GAPS = frozenset({"", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"})
 _ROWS_AT_ONCE = 200  # more would live long enough to keep the garbage collector busy

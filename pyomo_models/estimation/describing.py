@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.trajectories import doc_and_unit, finite_list
-from pyomo_models.errors import listing
 from pyomo_models.estimation.checking import Check
 from pyomo_models.estimation.experiments import Samples
 from pyomo_models.estimation.joint import Attempt, Joint
@@ -19,6 +17,8 @@ from pyomo_models.estimation.uncertainty import (
     Uncertainty,
     uncertainty,
 )
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import listing
 
 MOST_SAMPLES_KEPT = 20_000  # of each series
 _ROWS_AT_ONCE = 50_000

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
 from pyomo_models.estimation.clocks import SECONDS_IN
 from pyomo_models.estimation.measurements import find_column, read_measurements
 from pyomo_models.estimation.signals import Signal
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

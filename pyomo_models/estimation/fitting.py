@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from pyomo_models.errors import ModelError
 from pyomo_models.estimation.checking import Check, check_all
 from pyomo_models.estimation.describing import describe
 from pyomo_models.estimation.joint import Attempt, Joint
@@ -11,6 +10,7 @@ from pyomo_models.estimation.results import Fit
 from pyomo_models.estimation.sampling import MOST_ELEMENTS, REFINEMENTS, lay_out
 from pyomo_models.estimation.trials import Trial
 from pyomo_models.solver.problem import Status
+from pyomo_models.support.errors import ModelError
 
 
 def fit(

@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from pyomo_models.errors import ModelError, listing, unknown_name
 from pyomo_models.estimation.clocks import SECONDS_IN
 from pyomo_models.estimation.columns import GAPS
 from pyomo_models.estimation.sheets import Row, is_value
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 _TIME_WORDS = "time|timestamp|datetime|elapsed|clock|zeit|uhrzeit|zeitstempel|czas|temps|tiempo"
 _TIME_NAME = re.compile(

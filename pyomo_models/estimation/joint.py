@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics.scaling import observed_scales, row_scales
 from pyomo_models.estimation.trials import Trial, Unknown
 from pyomo_models.solver.ipopt import Ipopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.support.arrays import Floats, Indices
 
 _OPTIONS = {"tol": 1e-10, "mu_init": 1e-4, "max_iter": 400, "bound_relax_factor": 1e-10}
 _SIZE = 100.0  # of the objective for a model that explains nothing; it must outweigh the barrier

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, listing, unknown_name
 from pyomo_models.estimation.clocks import SECONDS_IN, form_of, read_times, seconds_in
 from pyomo_models.estimation.columns import GAPS, Column, Numbers, gather
 from pyomo_models.estimation.headers import find_header, match_name, time_rank, time_stem
 from pyomo_models.estimation.sheets import HEAD_ROWS, Sheet, open_sheet
-from pyomo_models.files import StrPath
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing, unknown_name
+from pyomo_models.support.files import StrPath
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,17 +11,17 @@ from pyomo.core import Constraint, Objective, Var
 from pyomo.core.expr import identify_variables
 from scipy import sparse
 
-from pyomo_models.arrays import Floats
-from pyomo_models.dynamics.carry import ASSUMED
-from pyomo_models.dynamics.discretize import discretize_sets
-from pyomo_models.dynamics.mesh import Mesh, time_sets
+from pyomo_models.dynamics.axes.mesh import Mesh, time_sets
+from pyomo_models.dynamics.discretisation.carry import ASSUMED
+from pyomo_models.dynamics.discretisation.discretize import discretize_sets
 from pyomo_models.dynamics.trajectories import doc_and_unit
-from pyomo_models.errors import ModelError
 from pyomo_models.estimation.catalog import Catalog
 from pyomo_models.estimation.experiments import Experiment, Samples
 from pyomo_models.estimation.request import Request
 from pyomo_models.estimation.sampling import Layout, interpolation, on_mesh
 from pyomo_models.estimation.signals import require_ordered
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 _TAIL_ELEMENTS = 8  # between the last sample and the end of a longer horizon
 

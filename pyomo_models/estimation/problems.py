@@ -8,8 +8,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import ConcreteModel, Constraint, ConstraintList, Expression, Objective, Var
 from pyomo.core.expr import replace_expressions
 
-from pyomo_models.dynamics.checkpoint import borrowed
-from pyomo_models.errors import unknown_name
+from pyomo_models.dynamics.discretisation.checkpoint import borrowed
 from pyomo_models.estimation.catalog import Catalog
 from pyomo_models.estimation.checking import check_all
 from pyomo_models.estimation.experiments import Experiment
@@ -18,6 +17,7 @@ from pyomo_models.estimation.posing import pose
 from pyomo_models.estimation.request import Options, Request, make_request
 from pyomo_models.estimation.sampling import MOST_ELEMENTS, REFINEMENTS, Layout, lay_out
 from pyomo_models.estimation.trials import Trial
+from pyomo_models.support.errors import unknown_name
 
 
 def fit_problem(model: Any, data: Any, **options: Any) -> Any:

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core import Param
 
-from pyomo_models import checks
-from pyomo_models.dynamics.mesh import is_discretised
-from pyomo_models.dynamics.places import as_references
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.dynamics.axes.mesh import is_discretised
+from pyomo_models.dynamics.axes.places import as_references
 from pyomo_models.estimation.catalog import is_bare, pairs
 from pyomo_models.estimation.experiments import (
     Experiment,
@@ -27,6 +25,8 @@ from pyomo_models.estimation.unknowns import (
     Survey,
     initial_setting,
 )
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd

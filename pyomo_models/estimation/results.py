@@ -4,10 +4,10 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from pyomo_models.dynamics.places import select
-from pyomo_models.errors import ModelError, listing, unknown_name
-from pyomo_models.files import StrPath, write_text
-from pyomo_models.saved import read_json, validated
+from pyomo_models.dynamics.axes.places import select
+from pyomo_models.support.errors import ModelError, listing, unknown_name
+from pyomo_models.support.files import StrPath, write_text
+from pyomo_models.support.saved import read_json, validated
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Floats, Indices
-from pyomo_models.dynamics.mesh import Mesh
-from pyomo_models.dynamics.schemes import element_ends
-from pyomo_models.errors import ModelError
+from pyomo_models.dynamics.axes.mesh import Mesh
+from pyomo_models.dynamics.discretisation.schemes import element_ends
 from pyomo_models.estimation.experiments import Experiment
 from pyomo_models.estimation.request import Request
 from pyomo_models.estimation.signals import Signal
+from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.errors import ModelError
 
 MOST_BREAKS = 2000  # that the mesh follows one by one
 MOST_ELEMENTS = 5000

@@ -13,7 +13,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 Row = tuple[int, list[str]]
 

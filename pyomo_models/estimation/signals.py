@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.dynamics.checkpoint import borrowed
+from pyomo_models.dynamics.discretisation.checkpoint import borrowed
 from pyomo_models.dynamics.matching import surplus_rows, undetermined_columns
 from pyomo_models.dynamics.scaling import estimate_scales, row_scales, typical_point
-from pyomo_models.dynamics.simulator import Simulation, Simulator
+from pyomo_models.dynamics.simulation.simulator import Simulation, Simulator
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS, Relations, System
 from pyomo_models.dynamics.trajectories import doc_and_unit
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.estimation.experiments import Experiment
 from pyomo_models.estimation.posing import Posed, pose, rate_unit
 from pyomo_models.estimation.request import Request
@@ -21,6 +19,8 @@ from pyomo_models.estimation.sampling import Layout
 from pyomo_models.solver.ipopt import Ipopt
 from pyomo_models.solver.problem import Instance, Program, Status
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError, listing
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from pyomo_models.arrays import Floats
+from pyomo_models.support.arrays import Floats
 
 UNDETERMINED = 0.5  # the relative standard error beyond which a parameter is flagged
 # Data without noise would determine anything, however faint its effect. No model is resolved

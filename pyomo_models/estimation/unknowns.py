@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_models import checks
-from pyomo_models.dynamics.mesh import continuous_sets, is_discretised, time_sets
-from pyomo_models.dynamics.places import as_references
-from pyomo_models.dynamics.simulation import on_a_mesh
+from pyomo_models.dynamics.axes.mesh import continuous_sets, is_discretised, time_sets
+from pyomo_models.dynamics.axes.places import as_references
+from pyomo_models.dynamics.simulation.entry import on_a_mesh
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.dynamics.trajectories import doc_and_unit, time_unit
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.estimation.catalog import Catalog, pairs
 from pyomo_models.solver.reading import require_concrete
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError, listing
 
 ESTIMATE, MEASURED = "estimate", "measured"
 

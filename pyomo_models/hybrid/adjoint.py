@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.hybrid.equations import Equations
 from pyomo_models.hybrid.forward import Segment
 from pyomo_models.hybrid.guards import EventError, grazing_error
 from pyomo_models.hybrid.stepping import StallError, steps
+from pyomo_models.support.arrays import Floats
 
 
 @dataclass(frozen=True)

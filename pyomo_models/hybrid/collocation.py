@@ -15,16 +15,16 @@ import numpy as np
 from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Reals, Var, value
 from pyomo.dae import ContinuousSet
 
-from pyomo_models import checks
-from pyomo_models.dynamics.discretize import discretize
+from pyomo_models.dynamics.discretisation.discretize import discretize
 from pyomo_models.dynamics.trajectories import doc_and_unit, mark_clock
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.forward import Segment
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.runs import Plan, Schedule, segment_at
 from pyomo_models.hybrid.shooting import Shooting
 from pyomo_models.hybrid.stages import Stage, simulated_stages
 from pyomo_models.hybrid.timed import TimedCopy, as_physics
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 MAX_STAGES = 500
 _LAYOUT = "_hybrid_layout"

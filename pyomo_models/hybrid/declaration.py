@@ -11,9 +11,9 @@ from pyomo.core import ConcreteModel, Var, VarList, value
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import InequalityExpression
 
-from pyomo_models.dynamics.mesh import continuous_positions
-from pyomo_models.dynamics.places import as_references
-from pyomo_models.errors import ModelError, listing, unknown_name
+from pyomo_models.dynamics.axes.mesh import continuous_positions
+from pyomo_models.dynamics.axes.places import as_references
+from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 MAX_STATES = 200
 MAX_MODES = 256

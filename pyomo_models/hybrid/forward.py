@@ -8,11 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import listing
 from pyomo_models.hybrid.equations import Equations, Exit, Mode
 from pyomo_models.hybrid.guards import Accuracy, EventError, Hit, Watch
 from pyomo_models.hybrid.stepping import Piece, StallError, steps
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import listing
 
 _MOST_REPEATS = 8  # of one event, while its guard never gets clear of zero
 _FEWEST_STEPS = 10  # over the horizon, lest a process at rest step over a change in time

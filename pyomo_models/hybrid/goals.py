@@ -8,8 +8,8 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.expr import RelationalExpression, identify_variables
 
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.declaration import Declaration, number
+from pyomo_models.support.errors import ModelError
 
 OBJECTIVE = "objective"
 

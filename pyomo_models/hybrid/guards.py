@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.equations import SAMPLES, Mode
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 _BAND = 10  # tolerances, within which a guard counts as zero
 _DOMAIN_ROOM = 100  # bands, so that a state may settle on the edge of its domain

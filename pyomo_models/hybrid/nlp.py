@@ -8,8 +8,6 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.forward import NthEvent, Segment
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.runs import Schedule
@@ -18,6 +16,8 @@ from pyomo_models.solver.callbacks import Callbacks
 from pyomo_models.solver.ipopt import Ipopt
 from pyomo_models.solver.problem import Instance, Program, Status
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 Kink: TypeAlias = tuple[int, NthEvent]  # an interval, and the event that falls on its end
 

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.forward import NthEvent
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.nlp import Attempt, Kink, Nlp
 from pyomo_models.hybrid.runs import Schedule
 from pyomo_models.hybrid.shooting import Shooting
+from pyomo_models.support.errors import ModelError
 
 _ROUNDS = 12
 _NUDGE = 1e-5  # of an interval, to get to one side of a kink

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.hybrid import collocation
 from pyomo_models.hybrid.declaration import name_of, number
 from pyomo_models.hybrid.goals import Goals
@@ -18,6 +16,8 @@ from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Plan, Run, Schedule,
 from pyomo_models.hybrid.shooting import Shooting
 from pyomo_models.hybrid.smoothing import blended_rates
 from pyomo_models.hybrid.stages import Stage, declared_stages, simulated_stages
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 MAX_UNKNOWNS = 1000
 _CHECKS = (2, 8, 32)  # of the states' bounds in each interval, until they hold in between

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyomo_models import checks
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.declaration import Declaration, by_name, number
 from pyomo_models.hybrid.forward import Segment
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

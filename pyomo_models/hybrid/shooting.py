@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.hybrid.adjoint import sensitivities
 from pyomo_models.hybrid.declaration import Declaration, own_bounds
 from pyomo_models.hybrid.equations import Equations
@@ -14,6 +13,7 @@ from pyomo_models.hybrid.forward import NthEvent, Segment, integrate
 from pyomo_models.hybrid.goals import Goals
 from pyomo_models.hybrid.runs import Schedule
 from pyomo_models.hybrid.symbolic import Evaluator, column, to_casadi
+from pyomo_models.support.arrays import Floats
 
 
 class Shooting:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pyomo.core import sqrt
 
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.declaration import Declaration, Transition, by_name, number
 from pyomo_models.hybrid.equations import Equations
 from pyomo_models.hybrid.symbolic import column
+from pyomo_models.support.errors import ModelError
 
 _TRIALS = 32
 _USE_STAGES = "Use a multi-stage model instead."

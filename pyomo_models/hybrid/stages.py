@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.hybrid.declaration import Declaration, Transition
 from pyomo_models.hybrid.forward import Segment
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, unknown_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853, Radau
 
-from pyomo_models.arrays import Floats
+from pyomo_models.support.arrays import Floats
 
 MAX_STEPS = 50_000
 _STIFFNESS_CHECK = 25  # steps between checks

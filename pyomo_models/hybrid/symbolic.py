@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid.declaration import number
 from pyomo_models.solver.shapes import CASADI, replay
 from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 _JUMPING = frozenset({"if", "floor", "ceil", "<", "<=", "=="})
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from pyomo.core import Block, ConcreteModel, NonNegativeReals, Param, Var
 
-from pyomo_models.errors import ModelError
 from pyomo_models.hybrid import Event, Process
+from pyomo_models.support.errors import ModelError
 
 _ROOT_ROUNDING = 1e-8  # in m^2
 

@@ -8,9 +8,9 @@ from typing import Any
 from pyomo.core import Block, Constraint, Expression, TransformationFactory, Var, exp
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from pyomo_models import checks
-from pyomo_models.errors import ModelError
 from pyomo_models.processes._balances import add_balances
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 MAX_CELLS = 500
 

@@ -4,8 +4,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.processes._forehearth import ForehearthParameters, ForehearthZone
+from pyomo_models.support.errors import ModelError, unknown_name
 
 _STEP = 1.0  # seconds between the parcels of glass that are followed
 _MAX_PARCELS = 1_000_000

@@ -5,8 +5,8 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Param, RangeSet, Var
 
-from pyomo_models import checks
 from pyomo_models.processes._balances import add_balances
+from pyomo_models.support import checks
 
 _MOST_CELLS = 1000
 

@@ -8,8 +8,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.calling import call, name_of, require_working
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, ReducedIpopt
@@ -18,6 +16,8 @@ from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.results import SOLVER_NAME
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.shapes import ARITHMETIC, INTRINSICS, Operations, replay
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, unknown_name
 
 _PYOMO: Operations = {
     **ARITHMETIC,

@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.solver.problem import Program
 from pyomo_models.solver.rows import Rows, Terms
+from pyomo_models.support.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from pyomo.common.errors import ApplicationError, InfeasibleConstraintException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
 
-from pyomo_models.errors import ModelError
 from pyomo_models.solver.problem import Status
 from pyomo_models.solver.results import TERMINATION
+from pyomo_models.support.errors import ModelError
 
 _STATUS = {
     **{condition: status for status, condition in TERMINATION.items()},

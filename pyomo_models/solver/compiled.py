@@ -11,13 +11,13 @@ from pyomo.core import value
 from pyomo.dae import DerivativeVar
 from pyomo.opt import SolverResults
 
-from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.errors import ModelError
 from pyomo_models.solver import reading, results
 from pyomo_models.solver.ipopt import WARM_START, Ipopt, ReducedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError
 
 _CONSTANT_ROW_TOLERANCE = 1e-8
 # MUMPS's default ordering and scaling can make a discretised model several times slower.

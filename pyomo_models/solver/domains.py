@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import NUMPY, replay
+from pyomo_models.support.arrays import Flags, Floats
 
 
 def domain_walls(

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Flags
-from pyomo_models.errors import ModelError
 from pyomo_models.solver.callbacks import build_callbacks
 from pyomo_models.solver.native import native_call, use_one_blas_thread
 from pyomo_models.solver.presolve import Reduction
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
+from pyomo_models.support.arrays import Flags
+from pyomo_models.support.errors import ModelError
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import Any
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolverFactory, SolverResults
 
-from pyomo_models.errors import ModelError, unknown_name
 from pyomo_models.solver.compiled import CompiledProblem
 from pyomo_models.solver.results import SOLVER_NAME
+from pyomo_models.support.errors import ModelError, unknown_name
 
 # Arguments about the executable's files, of which there are none.
 _IGNORED = (

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Indices
 from pyomo_models.solver.problem import Instance, Program, Solution
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Indices
 
 _LEAST_PIVOT = 1e-6  # of its row's largest scaled entry
 _MOST_FILL = 12  # entries in a row that is substituted into others

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
-from pyomo_models.arrays import Flags, Floats
-from pyomo_models.errors import ModelError, listing
+from pyomo_models.support.arrays import Flags, Floats
+from pyomo_models.support.errors import ModelError, listing
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution as PyomoSolution
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_models.arrays import Flags, Floats
 from pyomo_models.solver.problem import Solution, Status
+from pyomo_models.support.arrays import Flags, Floats
 
 logger = logging.getLogger("pyomo.solvers")  # where users look for, and silence, such warnings
 

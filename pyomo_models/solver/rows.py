@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.solver.shapes import (
     NUMPY,
     Derivatives,
@@ -19,6 +18,7 @@ from pyomo_models.solver.shapes import (
     is_smooth,
     replay,
 )
+from pyomo_models.support.arrays import Flags, Floats, Indices
 
 
 @dataclass(frozen=True)

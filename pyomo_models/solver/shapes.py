@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Indices
 from pyomo_models.solver.external import Call
+from pyomo_models.support.arrays import Indices
 
 Instruction: TypeAlias = tuple[str, Any]
 Shape: TypeAlias = tuple[Instruction, ...]

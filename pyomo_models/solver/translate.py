@@ -23,10 +23,10 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant, value
 from scipy import sparse
 
-from pyomo_models.errors import ModelError
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import INTRINSICS, Instruction, Shape
+from pyomo_models.support.errors import ModelError
 
 MAX_NESTING = 5000
 

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.solver.problem import Status
+from pyomo_models.support.arrays import Floats, Indices
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.probing import CAREFUL, NEGLIGIBLE, POLISH, Probe, Prober
 from relaxation.limits import Limit, Source

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
-from pyomo_models.dynamics.pointwise import bound_was_edited
+from pyomo_models.dynamics.audit.pointwise import bound_was_edited
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.dynamics.trajectories import (
     doc_and_unit,
@@ -14,7 +13,8 @@ from pyomo_models.dynamics.trajectories import (
     finite_list,
     without_idle_values,
 )
-from pyomo_models.errors import listing
+from pyomo_models.support.arrays import Flags, Floats
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis.conflicts import Core
 from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.verification import Check

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.support.arrays import Flags, Floats, Indices
 from relaxation.limits import Limit, Limits, Source
 
 _ROUNDING = 1e-9

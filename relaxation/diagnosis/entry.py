@@ -8,10 +8,10 @@ from importlib.metadata import PackageNotFoundError, version
 from numbers import Real
 from typing import Any
 
-from pyomo_models.dynamics.places import as_references
-from pyomo_models.errors import ModelError
+from pyomo_models.dynamics.axes.places import as_references
 from pyomo_models.solver.backends import Backend, default_solver, pyomo_solver
 from pyomo_models.solver.reading import require_concrete
+from pyomo_models.support.errors import ModelError
 from relaxation.diagnosis.meshing import Request, on_a_fitting_mesh
 from relaxation.preferences import Preferences
 from relaxation.result import Diagnosis

@@ -5,14 +5,14 @@ from itertools import chain, islice
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.dynamics.findings import Finding, finding, when
 from pyomo_models.dynamics.matching import surplus_rows
 from pyomo_models.dynamics.system import TIMELESS, System
-from pyomo_models.errors import listing
 from pyomo_models.solver.domains import undefined_operation
 from pyomo_models.solver.problem import Instance, Program, Status
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis.elastic import inside_walls
 from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.starts import Starts

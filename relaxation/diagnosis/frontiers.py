@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 from relaxation.diagnosis.conflicts import ConflictSearch
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.investigation import Investigation

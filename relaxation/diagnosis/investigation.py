@@ -7,12 +7,12 @@ from itertools import islice
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
-from pyomo_models.dynamics import audit
+from pyomo_models.dynamics.audit import checks as audit
 from pyomo_models.dynamics.findings import Finding, finding, once_each
-from pyomo_models.dynamics.simulator import Simulator
+from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.trajectories import Trajectories
-from pyomo_models.errors import listing
+from pyomo_models.support.arrays import Flags, Floats
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis import mesh_findings, plans
 from relaxation.diagnosis.conflicts import ConflictSearch, Core, FeasibleAfterAllError
 from relaxation.diagnosis.describing import Describer

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_models.dynamics.findings import Finding, finding
-from pyomo_models.errors import listing
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis.conflicts import ConflictSearch, Core
 from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
 from relaxation.diagnosis.verification import Breach, Check

@@ -10,21 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.dynamics.audit import audit_expansion
-from pyomo_models.dynamics.carry import ASSUMED
-from pyomo_models.dynamics.checkpoint import borrowed
-from pyomo_models.dynamics.discretize import DEFAULT_ELEMENTS, MAX_VARIABLES, discretize_sets
+from pyomo_models.dynamics.audit.checks import audit_expansion
+from pyomo_models.dynamics.axes.mesh import Mesh, continuous_sets, is_discretised, time_sets
+from pyomo_models.dynamics.discretisation.carry import ASSUMED
+from pyomo_models.dynamics.discretisation.checkpoint import borrowed
+from pyomo_models.dynamics.discretisation.discretize import (
+    DEFAULT_ELEMENTS,
+    MAX_VARIABLES,
+    discretize_sets,
+)
+from pyomo_models.dynamics.discretisation.quadrature import can_be_exploited, reread_accurately
+from pyomo_models.dynamics.discretisation.space import discretize_space
+from pyomo_models.dynamics.discretisation.survey import mesh_for_data
 from pyomo_models.dynamics.findings import FaultyModelError, Finding
-from pyomo_models.dynamics.mesh import Mesh, continuous_sets, is_discretised, time_sets
-from pyomo_models.dynamics.quadrature import can_be_exploited, reread_accurately
-from pyomo_models.dynamics.space import discretize_space
 from pyomo_models.dynamics.structure import Structure
-from pyomo_models.dynamics.survey import mesh_for_data
 from pyomo_models.dynamics.system import System
 from pyomo_models.dynamics.trajectories import Trajectories, clock_of, time_unit
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.external import Call
+from pyomo_models.support.errors import ModelError, listing
 from relaxation.diagnosis.frontiers import trade_offs
 from relaxation.diagnosis.investigation import Investigation
 from relaxation.diagnosis.probing import OutOfTimeError, Prober

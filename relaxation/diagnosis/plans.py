@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
+from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis.conflicts import Core
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats, Indices
 from pyomo_models.dynamics.scaling import (
     estimate_scales,
     narrow_ranges,
@@ -18,6 +17,7 @@ from pyomo_models.dynamics.scaling import (
 )
 from pyomo_models.solver.backends import Backend
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
+from pyomo_models.support.arrays import Floats, Indices
 from relaxation.diagnosis.elastic import Elastic, Question, Scales
 from relaxation.limits import Limit, Limits, Source
 

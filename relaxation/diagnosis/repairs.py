@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
+from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis.conflicts import ConflictSearch
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.probing import NEGLIGIBLE, Probe, Prober

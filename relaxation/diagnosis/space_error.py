@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pyomo_models.dynamics.findings import finding
-from pyomo_models.errors import listing
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.investigation import Investigation
 from relaxation.result import Diagnosis

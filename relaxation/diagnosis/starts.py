@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from pyomo_models.arrays import Flags, Floats
 from pyomo_models.dynamics.scaling import typical_point
-from pyomo_models.dynamics.simulator import Simulator
+from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.system import TIMELESS
+from pyomo_models.support.arrays import Flags, Floats
 from relaxation.diagnosis.probing import Prober
 from relaxation.limits import Source
 

@@ -9,7 +9,7 @@ from pyomo.core.base.units_container import UnitsError
 
 from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.dynamics.structure import Structure
-from pyomo_models.errors import listing
+from pyomo_models.support.errors import listing
 
 _CODE = "idaes_toolbox"
 _MOST_EQUATIONS = 10_000  # its partition takes minutes beyond this

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.findings import Finding, finding
-from pyomo_models.errors import listing
 from pyomo_models.solver.problem import Status
 from pyomo_models.solver.shapes import has_kink
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import listing
 from relaxation.diagnosis.conflicts import suspects_of
 from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.faults import evaluation_errors, find_contradiction

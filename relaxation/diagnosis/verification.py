@@ -6,11 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
-from pyomo_models.dynamics.quadrature import accurate_integrals, with_accurate_integrals
-from pyomo_models.dynamics.simulator import Simulation, Simulator
+from pyomo_models.dynamics.discretisation.quadrature import (
+    accurate_integrals,
+    with_accurate_integrals,
+)
+from pyomo_models.dynamics.simulation.simulator import Simulation, Simulator
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.solver.rows import Rows
+from pyomo_models.support.arrays import Flags, Floats
 from relaxation.diagnosis.probing import Prober
 from relaxation.limits import Limit
 

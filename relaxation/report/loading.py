@@ -1,8 +1,8 @@
 """Reads a saved diagnosis."""
 
-from pyomo_models.errors import ModelError
-from pyomo_models.files import StrPath
-from pyomo_models.saved import read_json, validated
+from pyomo_models.support.errors import ModelError
+from pyomo_models.support.files import StrPath
+from pyomo_models.support.saved import read_json, validated
 from relaxation.records import Repair
 from relaxation.result import FORMAT_VERSION, Diagnosis
 

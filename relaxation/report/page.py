@@ -1,63 +1,27 @@
 """A diagnosis as one HTML page that needs no network."""
 
-import base64
-import io
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from relaxation.report import plots, style, timeline, wording
+from pyomo_models.plotting import pages, style
+from pyomo_models.plotting.pages import Picture, picture
+from relaxation.report import plots, timeline, wording
 from relaxation.result import Diagnosis
 
 _MOST_LANES = 24
 
 
-@dataclass(frozen=True)
-class Picture:
-    source: str  # a data address
-    description: str
-
-
-def picture(figure: Figure, description: str) -> Picture:
-    drawing = io.BytesIO()
-    style.save(figure, drawing, format="svg", metadata={"Date": None, "Creator": None})
-    return Picture(
-        f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}", description
-    )
-
-
-@cache
-def templates() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("relaxation.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals["wording"] = wording
-    environment.filters["signs"] = wording.typeset
-    return environment
-
-
 def render_page(result: Diagnosis) -> str:
     title = f"Diagnosis of {result.model}" if result.model else "Diagnosis"
-    return render_document(title, render_body(result))
-
-
-def render_document(title: str, body: Markup) -> str:
-    return templates().get_template("document.html.j2").render(title=title, body=body)
+    return pages.document(title, render_body(result))
 
 
 def render_fragment(result: Diagnosis) -> str:
-    """For a notebook. Every style rule is confined to the report's own element."""
-    return templates().get_template("fragment.html.j2").render(body=render_body(result))
+    return pages.fragment(render_body(result))
 
 
 def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
@@ -79,28 +43,27 @@ def render_body(result: Diagnosis, after_answer: Markup | str = "") -> Markup:
             for limit, trace in chosen
         ]
 
-    return Markup(
-        templates()
-        .get_template("diagnosis.html.j2")
-        .render(
-            result=result,
-            after_answer=after_answer,
-            lanes=timeline.lanes(result)[:_MOST_LANES],
-            percent=lambda time: round(100 * (time - start) / (end - start), 2),
-            ticks=ticks,
-            trajectories=drawn(plots.draw_limit, shown, "the plan against the limit")
-            + drawn(
-                plots.draw_field,
-                [(limit, trace) for limit, trace in shown if len(trace.places) > 1],
-                "the excess by place and time",
-            ),
-            left_out=len(pairs) - len(shown),
-            comparisons=drawn(
-                plots.draw_comparison, shown if result.repairs else [], "the plan under each repair"
-            ),
-            colours=style.SERIES,
-            frontiers=list(_frontiers(result)),
-        )
+    return pages.render(
+        "relaxation.report",
+        "diagnosis.html.j2",
+        wording=wording,
+        result=result,
+        after_answer=after_answer,
+        lanes=timeline.lanes(result)[:_MOST_LANES],
+        percent=lambda time: round(100 * (time - start) / (end - start), 2),
+        ticks=ticks,
+        trajectories=drawn(plots.draw_limit, shown, "the plan against the limit")
+        + drawn(
+            plots.draw_field,
+            [(limit, trace) for limit, trace in shown if len(trace.places) > 1],
+            "the excess by place and time",
+        ),
+        left_out=len(pairs) - len(shown),
+        comparisons=drawn(
+            plots.draw_comparison, shown if result.repairs else [], "the plan under each repair"
+        ),
+        colours=style.SERIES,
+        frontiers=list(_frontiers(result)),
     )
 
 

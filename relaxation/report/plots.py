@@ -8,11 +8,12 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pyomo_models.arrays import Floats, Indices
-from pyomo_models.dynamics.places import select
-from pyomo_models.errors import ModelError, unknown_name
+from pyomo_models.dynamics.axes.places import select
+from pyomo_models.plotting import style
+from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.errors import ModelError, unknown_name
 from relaxation.records import ConflictLimit, Frontier, Trace
-from relaxation.report import style, timeline, wording
+from relaxation.report import timeline, wording
 from relaxation.result import Diagnosis
 
 MOST_LIMITS = 8

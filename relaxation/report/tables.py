@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pyomo_models.errors import unknown_name
+from pyomo_models.support.errors import unknown_name
 from relaxation.result import Diagnosis
 
 _LIMIT = ["name", "side", "value", "unit"]

@@ -1,15 +1,14 @@
 """A diagnosis as one screen of text, the answer first."""
 
 import io
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from rich.cells import cell_len
 from rich.console import Console, RenderableType
 from rich.padding import Padding
-from rich.table import Table
 from rich.text import Text
 
+from pyomo_models.plotting.terminal import columns, plain
 from relaxation.report import wording
 from relaxation.result import Diagnosis
 
@@ -19,24 +18,9 @@ _COLOURS = {
     "faulty_model": "yellow",
     "undetermined": "yellow",
 }
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MOST_CONFLICTS = 8
 _MOST_FINDINGS = 10
 _TEXT_WIDTH = 110
-
-
-def plain(text: str, style: str = "") -> Text:
-    """Users' names must reach the terminal as text, never as markup or escape codes."""
-    return Text(_CONTROL_CHARACTERS.sub(" ", text), style=style, overflow="fold")
-
-
-def columns(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> Table:
-    table = Table(box=None, padding=(0, 0, 0, 2), header_style="bold", show_header=bool(headings))
-    for heading in headings:
-        table.add_column(plain(heading))
-    for row in rows:
-        table.add_row(*map(plain, row))
-    return table
 
 
 def as_text(result: Diagnosis) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
+from pyomo_models.support.arrays import Flags, Floats
 from relaxation.records import ConflictLimit, Trace
 from relaxation.result import Diagnosis
 

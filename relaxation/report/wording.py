@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pyomo_models.plotting.text import number, quantity
 from relaxation.records import Change, Conflict, LimitWindow, Repair, Violation
 from relaxation.result import Diagnosis
 
@@ -14,18 +15,6 @@ VERDICTS = {
     "undetermined": "Undetermined",
 }
 REPAIR_HEADINGS = ("Limit", "From", "To", "Change", "When", "Objective", "Verified")
-_DIGITS = 4
-
-
-def number(value: float | None, digits: int = _DIGITS) -> str:
-    if value is None:
-        return ""
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    return f"{rounded:.15g}" if 1e-4 <= abs(rounded) < 1e10 else f"{rounded:.{digits}g}"
-
-
-def quantity(value: float | None, unit: str, digits: int = _DIGITS) -> str:
-    return f"{number(value, digits)} {unit}".strip()
 
 
 def as_written(limit: LimitWindow) -> str:
@@ -62,10 +51,6 @@ def relation(limit: LimitWindow) -> str:
     """Such as 'T[*] >= 650 K'."""
     symbol = "=" if limit.source in ("target", "data") else "<=" if limit.side == "upper" else ">="
     return f"{limit.name} {symbol} {as_written(limit)}"
-
-
-def typeset(text: str) -> str:
-    return text.replace(" <= ", "\u00a0≤\u00a0").replace(" >= ", "\u00a0≥\u00a0")
 
 
 def remarks(limit: LimitWindow) -> str:

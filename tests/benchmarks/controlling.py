@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from case_studies.district_heating import models
+from case_studies.studies.district_heating import models
 from pyomo_models.control import SimulatedPlant
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 from tests.soak import soak

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import curve_fit
 
-from case_studies.thermal_camera.cells import built_in
+from case_studies.studies.thermal_camera.cells import built_in
 from pyomo_models.estimation import fit, fit_images, read_measurements
 from tests.benchmarks.measuring import in_fresh_process, report
 

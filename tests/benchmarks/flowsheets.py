@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 
-from case_studies.idaes_flowsheet import Settings, build
+from case_studies.studies.idaes_flowsheet import Settings, build
 from relaxation import diagnose
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 from tests.benchmarks.solving import flowsheet

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from unittest import mock
 
 from pyomo_models import CompiledProblem
-from pyomo_models.dynamics.simulator import Simulator
+from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.system import System
 from pyomo_models.solver.ipopt import Ipopt, ReducedIpopt
 from relaxation.diagnosis.elastic import Elastic

@@ -7,9 +7,9 @@ import pyomo_pounce  # noqa: F401
 from pyomo import dae
 
 import pyomo_models
-from case_studies import cstr, idaes_flowsheet
-from case_studies.district_heating import models as heating
-from pyomo_models.dynamics.places import Locator
+from case_studies.studies import cstr, idaes_flowsheet
+from case_studies.studies.district_heating import models as heating
+from pyomo_models.dynamics.axes.places import Locator
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 from tests.benchmarks.profiling import report_shares, time_shares
 from tests.models import reactor

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from case_studies import batch_real_time
+from case_studies.studies import batch_real_time
 from relaxation import Diagnosis, diagnose
 from tests.models import conflicts_of, reactor, repairs_of
 

@@ -8,9 +8,14 @@ import pytest
 from pyomo.dae import ContinuousSet
 
 import pyomo_models
-from case_studies.common import solve
-from case_studies.coupled_tanks import CASE_STUDY
-from case_studies.coupled_tanks.problems import MinimumTime, Quadratic, build, control_problem
+from case_studies.studies.common import solve
+from case_studies.studies.coupled_tanks import CASE_STUDY
+from case_studies.studies.coupled_tanks.problems import (
+    MinimumTime,
+    Quadratic,
+    build,
+    control_problem,
+)
 from pyomo_models.hybrid import ControlProblem, Event, EventError, Process
 from pyomo_models.processes import coupled_tanks, coupled_tanks_process
 from tests.hybrid_models import variables

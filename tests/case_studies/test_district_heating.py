@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from case_studies import common
-from case_studies.district_heating import CASE_STUDY, models
 from case_studies.registry import find_scenario
 from case_studies.settings import changed
+from case_studies.studies import common
+from case_studies.studies.district_heating import CASE_STUDY, models
 from pyomo_models.processes import SubstationParameters
 from tests.models import conflicts_of, repairs_of
 

@@ -4,9 +4,9 @@ from functools import cache
 
 import pytest
 
-from case_studies.glass_forehearth import CASE_STUDY
 from case_studies.registry import find_scenario
 from case_studies.settings import changed
+from case_studies.studies.glass_forehearth import CASE_STUDY
 from pyomo_models import ModelError
 from pyomo_models.adaptive import LinearModel
 from tests.forehearth import P4, respond, sines

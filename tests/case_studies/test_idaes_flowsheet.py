@@ -4,8 +4,8 @@ from idaes.core import FlowsheetBlock
 from idaes.models.control.controller import ControllerType, PIDController
 
 import pyomo_models
-from case_studies import idaes_flowsheet
-from case_studies.idaes_flowsheet import Settings, build
+from case_studies.studies import idaes_flowsheet
+from case_studies.studies.idaes_flowsheet import Settings, build
 from pyomo_models.processes import batch_reactor
 from relaxation import diagnose
 from tests import models

@@ -11,7 +11,7 @@ from pytest import approx
 from scipy.optimize import curve_fit
 
 from case_studies import registry
-from case_studies.thermal_camera import CASE_STUDY, cells, fits
+from case_studies.studies.thermal_camera import CASE_STUDY, cells, fits
 from pyomo_models.estimation import Fit, fit, fit_images
 from pyomo_models.estimation.fitting import solve
 from pyomo_models.estimation.request import Options, make_request

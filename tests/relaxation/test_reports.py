@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pyomo import dae
 from rich.console import Console
 
-from pyomo_models.files import replacing, write_csv
+from pyomo_models.support.files import replacing, write_csv
 from relaxation import Diagnosis, ModelError, diagnose
 from relaxation.report.terminal import show
 from tests import models

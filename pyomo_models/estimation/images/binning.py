@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats
-from pyomo_models.errors import ModelError
+from pyomo_models.support.arrays import Flags, Floats
+from pyomo_models.support.errors import ModelError
 
 _MOST_STUCK = 0.1  # more pixels than this that never change are a still background
 

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models import checks
-from pyomo_models.arrays import Floats
 from pyomo_models.dynamics.trajectories import doc_and_unit
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.estimation.catalog import is_bare, pairs
 from pyomo_models.estimation.images.cells import CellFitter
 from pyomo_models.estimation.images.equations import Equations, read_equations
@@ -23,6 +20,9 @@ from pyomo_models.estimation.unknowns import (
     Survey,
     initial_setting,
 )
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 MOST_BREAKS = 2000
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.spatial import KDTree
 
-from pyomo_models.arrays import Flags, Floats, Indices
 from pyomo_models.dynamics.system import grouped
 from pyomo_models.estimation.images.cells import CellFits, CellFitter
+from pyomo_models.support.arrays import Flags, Floats, Indices
 
 MOST_CELLS_FOR_WARD = 4000  # whose time and memory grow with the square
 _NEIGHBOURS = 12

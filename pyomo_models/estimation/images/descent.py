@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats, Indices
+from pyomo_models.support.arrays import Flags, Floats, Indices
 
 _PATIENCE = 8  # steps, after which a cell that drifts along a flat valley is left there
 _GAIN = 1e-10  # a step that promises less than this share of the cost is the last

@@ -6,18 +6,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.dynamics.checkpoint import borrowed
-from pyomo_models.dynamics.discretize import discretize_sets
-from pyomo_models.dynamics.mesh import is_discretised
-from pyomo_models.dynamics.simulator import Simulator
-from pyomo_models.dynamics.slices import Dae, build_dae
+from pyomo_models.dynamics.axes.mesh import is_discretised
+from pyomo_models.dynamics.discretisation.checkpoint import borrowed
+from pyomo_models.dynamics.discretisation.discretize import discretize_sets
+from pyomo_models.dynamics.simulation.simulator import Simulator
+from pyomo_models.dynamics.simulation.slices import Dae, build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS, System
-from pyomo_models.errors import ModelError, listing
 from pyomo_models.estimation.catalog import Catalog
 from pyomo_models.estimation.posing import put, variables_of
 from pyomo_models.estimation.unknowns import Parameter
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing
 
 MOST_STATES = 8
 _ELEMENTS = 20  # on which a dependence on time would show

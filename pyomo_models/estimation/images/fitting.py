@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models import checks
-from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.errors import ModelError
 from pyomo_models.estimation.images.binning import average, cell_size, stuck_pixels
 from pyomo_models.estimation.images.cell_model import CellModel, prepare
 from pyomo_models.estimation.images.cells import CELLS_AT_ONCE, CellFits, CellFitter
@@ -17,7 +14,10 @@ from pyomo_models.estimation.images.clusters import aggregate
 from pyomo_models.estimation.images.frames import Frames, read_frames, require_stack
 from pyomo_models.estimation.images.results import STATUSES, ImageFit
 from pyomo_models.estimation.request import Options
-from pyomo_models.parallel import Workers
+from pyomo_models.support import checks
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import ModelError
+from pyomo_models.support.parallel import Workers
 
 MAX_CELL_VALUES = 40_000_000  # cells times frames: 130 frames of 640 x 480
 _SAMPLE = 4000  # cells among which to look for typical ones

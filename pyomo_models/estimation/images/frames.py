@@ -11,11 +11,11 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from pyomo_models.arrays import Floats
-from pyomo_models.errors import ModelError, listing, unknown_name
 from pyomo_models.estimation.columns import GAPS, Column, Numbers
 from pyomo_models.estimation.sheets import Row, is_value, open_sheet
-from pyomo_models.files import StrPath
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError, listing, unknown_name
+from pyomo_models.support.files import StrPath
 
 MAX_VALUES = 100_000_000  # 325 frames of 640 x 480
 STACK_SUFFIXES = (".npy", ".npz", ".tif", ".tiff")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.arrays import Flags, Floats, Indices
-from pyomo_models.dynamics.places import select
-from pyomo_models.errors import unknown_name
+from pyomo_models.dynamics.axes.places import select
+from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.errors import unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,10 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_models.arrays import Floats
 from pyomo_models.estimation.images.equations import Equations
 from pyomo_models.estimation.images.vectorised import Vectorised
 from pyomo_models.estimation.signals import Signal, require_ordered
+from pyomo_models.support.arrays import Floats
 
 _NEWTON_STEPS = 12
 

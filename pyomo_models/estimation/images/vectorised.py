@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import special
 
-from pyomo_models.errors import ModelError
+from pyomo_models.support.errors import ModelError
 
 
 def _test(function: Any) -> Callable[..., Any]:

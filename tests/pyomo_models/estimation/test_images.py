@@ -14,7 +14,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
-from case_studies.thermal_camera.cells import built_in
+from case_studies.studies.thermal_camera.cells import built_in
 from pyomo_models import ModelError
 from pyomo_models.estimation import fit, fit_images, read_frames
 from pyomo_models.estimation.images import clusters

@@ -1,0 +1,1 @@
+"""The built-in case studies. Generic code imports none of them."""

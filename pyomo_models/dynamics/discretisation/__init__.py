@@ -1,0 +1,1 @@
+"""pyomo.dae's transformations, without their silent changes."""

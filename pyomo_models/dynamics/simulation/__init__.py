@@ -1,0 +1,1 @@
+"""Integrates a model's own equations."""

@@ -1,0 +1,1 @@
+"""Diagnoses over a grid of settings."""
