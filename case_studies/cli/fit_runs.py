@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Callable
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ import relaxation
 from case_studies.cli import console
 from case_studies.cli.diagnosis import check_outputs
 from case_studies.model_files import ModelFile
-from case_studies.studies.thermal_camera.cells import BUILT_IN, built_in
 from pyomo_models.estimation import (
     Fit,
     ImageFit,
@@ -21,18 +21,20 @@ from pyomo_models.estimation import (
     fit_problem,
     read_frames,
     read_measurements,
-    summary,
 )
 from pyomo_models.estimation.experiments import model_times
 from pyomo_models.estimation.images.frames import STACK_SUFFIXES
 from pyomo_models.estimation.measurements import find_column
 from pyomo_models.estimation.report.page import render_fit
+from pyomo_models.estimation.summary import Verdict
 from pyomo_models.estimation.unknowns import Survey
 from pyomo_models.plotting import terminal
 from pyomo_models.support.errors import ModelError, unknown_name
 from pyomo_models.support.files import write_csv, write_text
 from relaxation.report.terminal import show
 
+MODELS_GROUP = "dynrelax.models"
+_EXIT_CODES = {Verdict.FITTED: 0, Verdict.INFEASIBLE: 1}
 _FOR_IMAGES = ("interval", "times", "cell", "tolerance", "jobs", "scheduler")
 _FOR_TABLES = ("weights", "band", "separate", "interpolation", "nfe", "json_path")
 _FLAGS = {"weights": "weight", "json_path": "json"}
@@ -46,7 +48,8 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
     if is_stack and len(data) > 1:
         raise ModelError("Give one image sequence: a stack, or the folder that holds its frames.")
     paths = {kind: options.pop(f"{kind}_path", None) for kind in ("json", "csv", "html")}
-    file = None if target in BUILT_IN and not Path(target).exists() else ModelFile.read(target)
+    is_named = target.isidentifier() and not Path(target).exists()
+    file = None if is_named else ModelFile.read(target)
     for source in (*data, options.get("times"), file and file.path):
         if source:
             check_outputs(source, *paths.values())
@@ -56,7 +59,7 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
         reading = reading_options(reader, options.pop("reading", {}))
         loaded: list[Any] = [reader(each, **reading) for each in data]
     _warn([str(each.message) for each in remarks])
-    model = built_in(target) if file is None else file.model()
+    model = _installed_model(target) if file is None else file.model()
     title = f"Fit of {target if file is None else file.label}"
     if is_stack:
         with console.progress("Fitting the cells"):
@@ -73,7 +76,21 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
     _present(result, title, paths)
     if isinstance(result, Fit) and result.verified is False:
         return console.NO_VERDICT
-    return {"fitted": 0, "infeasible": 1}.get(summary.verdict(result), console.NO_VERDICT)
+    return _EXIT_CODES.get(result.summary().verdict, console.NO_VERDICT)
+
+
+def _installed_model(name: str) -> Any:
+    """The model that a package offers under this name."""
+    entries = {entry.name: entry for entry in entry_points(group=MODELS_GROUP)}
+    if name not in entries:
+        raise ModelError(f"{unknown_name('model', name, entries)} Or give a Python file's path.")
+    try:
+        return entries[name].load()()
+    except Exception as error:  # a plug-in is other people's code
+        raise ModelError(
+            f"The model '{name}' ({entries[name].value}) is broken: {type(error).__name__}: "
+            f"{error}. Repair or uninstall its package."
+        ) from error
 
 
 def reading_options(reader: Callable[..., Any], texts: dict[str, str]) -> dict[str, Any]:
@@ -134,11 +151,11 @@ def _warn(remarks: list[str]) -> None:
 
 
 def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:
-    output, verdict = console.terminal(), summary.verdict(result)
-    colour = "green" if verdict == "fitted" else "red"
-    output.print(terminal.plain(verdict.upper(), f"bold {colour}"), end="  ")
-    output.print(terminal.plain(summary.headline(result)))
-    for section in summary.sections(result):
+    output, summary = console.terminal(), result.summary()
+    colour = "green" if summary.verdict is Verdict.FITTED else "red"
+    output.print(terminal.plain(summary.verdict.value.upper(), f"bold {colour}"), end="  ")
+    output.print(terminal.plain(summary.headline))
+    for section in summary.sections:
         output.print("", terminal.plain(section.title, "bold"), sep="\n")
         output.print(terminal.columns(section.rows, section.headings))
     for note in result.notes:

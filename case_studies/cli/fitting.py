@@ -120,9 +120,9 @@ def _each(flag: str, name: str, metavar: str, callback: Any, text: str) -> Any:
 def fit(target: str, data: tuple[str, ...], **options: Any) -> int:
     """Estimate the parameters of MODEL from DATA.
 
-    MODEL is FILE[:NAME], as for diagnose, or a built-in thermal cell: first_order or joule. DATA
-    is a CSV, TSV or xlsx file for each experiment; or one image sequence, as .npy, .npz, TIFF or
-    a folder with a CSV file for each frame.
+    MODEL is FILE[:NAME], as for diagnose, or the name of an installed model, such as first_order
+    or joule. DATA is a text or xlsx file for each experiment; or one image sequence, as .npy,
+    .npz, TIFF or a folder with a CSV file for each frame.
 
     Exits with 0 if fitted, 1 if the band or the limits cannot be met, 2 on bad input, and 3 if
     the solver fails or simulation does not confirm the fit.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_models.estimation.joint import Attempt, Joint
-from pyomo_models.estimation.results import RateLimit
+from pyomo_models.estimation.records import RateLimit
 from pyomo_models.estimation.sampling import interpolation, on_mesh
 from pyomo_models.estimation.trials import Trial
 from pyomo_models.support.arrays import Floats

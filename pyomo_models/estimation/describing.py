@@ -9,8 +9,9 @@ from pyomo_models.dynamics.trajectories import doc_and_unit, finite_list
 from pyomo_models.estimation.checking import Check
 from pyomo_models.estimation.experiments import Samples
 from pyomo_models.estimation.joint import Attempt, Joint
+from pyomo_models.estimation.records import Estimate, Output
 from pyomo_models.estimation.request import Request
-from pyomo_models.estimation.results import Estimate, Fit, Output
+from pyomo_models.estimation.results import Fit
 from pyomo_models.estimation.uncertainty import (
     RESOLUTION,
     UNDETERMINED,

@@ -5,6 +5,15 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from pyomo_models.dynamics.axes.places import select
+from pyomo_models.estimation.records import Estimate, Output, RateLimit
+from pyomo_models.estimation.summary import (
+    Summary,
+    Verdict,
+    correlation_table,
+    estimate_table,
+    rate_limit_table,
+    residual_table,
+)
 from pyomo_models.support.errors import ModelError, listing, unknown_name
 from pyomo_models.support.files import StrPath, write_text
 from pyomo_models.support.saved import read_json, validated
@@ -14,57 +23,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _REMEDY = "Save it again with --json or Fit.save."
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """`experiment` is empty for a shared parameter. An error of None has no finite value."""
-
-    name: str
-    value: float
-    standard_error: float | None
-    determined: bool
-    at_bound: bool = False
-    unit: str = ""
-    experiment: str = ""
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} ({self.experiment})" if self.experiment else self.name
-
-
-@dataclass(frozen=True, kw_only=True)
-class Output:
-    """One measured series. `rms` and `worst` are of all `samples`; the lists may be thinned."""
-
-    name: str
-    experiment: str
-    unit: str = ""
-    samples: int
-    rms: float
-    worst: float
-    band: float | None = None
-    times: list[float] = field(repr=False)
-    measured: list[float] = field(repr=False)
-    fitted: list[float] = field(repr=False)
-
-
-@dataclass(frozen=True, kw_only=True)
-class RateLimit:
-    """Active from `start` to `end`. The rate is `closest` where it comes nearest to `limit`."""
-
-    name: str
-    experiment: str
-    side: Literal["lower", "upper"]
-    unit: str = ""
-    start: float | None
-    end: float | None
-    closest: float
-    limit: float
-
-    @property
-    def active(self) -> bool:
-        return self.start is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,9 +57,29 @@ class Fit:
         return found[0]
 
     def __str__(self) -> str:
-        from pyomo_models.estimation.summary import as_text
+        return str(self.summary())
 
-        return as_text(self)
+    def summary(self) -> Summary:
+        """The verdict, headline and tables that the terminal and the report show."""
+        if self.status != "fitted":
+            headline = f"{self.reason[:1].upper()}{self.reason[1:]}."
+            return Summary(Verdict(self.status), headline, [], self.notes)
+        open_names = [each.label for each in self.estimates if not each.determined]
+        headline = f"The data do not determine {', '.join(open_names)}. " if open_names else ""
+        headline += {
+            True: "Simulation confirms the fit.",
+            False: f"Simulation does NOT confirm the fit: {self.reason}.",
+            None: f"The fit could not be checked by simulation: {self.reason}.",
+        }[self.verified]
+        tables = [
+            estimate_table(self.estimates),
+            correlation_table(self.estimates, self.correlation),
+            residual_table(self.outputs),
+            rate_limit_table(self.rate_limits, self.time_unit),
+        ]
+        sections = [each for each in tables if each.rows]
+        is_doubtful = bool(open_names) or not self.verified
+        return Summary(Verdict.FITTED, headline, sections, self.notes, is_doubtful)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each estimate."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import curve_fit
 
-from case_studies.studies.thermal_camera.cells import built_in
+from case_studies.studies.thermal_camera.cells import first_order
 from pyomo_models.estimation import fit, fit_images, read_measurements
 from tests.benchmarks.measuring import in_fresh_process, report
 
@@ -42,7 +42,7 @@ def synthetic_frames(rows, columns):
 
 
 def fit_frames(frames):
-    model = built_in("first_order")
+    model = first_order()
     return fit_images(model, frames, TIMES, inputs={"u": VOLTS}, tolerance=TOLERANCE)
 
 
@@ -78,7 +78,7 @@ def image(rows, columns):
 def long_file(path):
     """Seconds to read it, to read and fit it, and for pandas to read it."""
     reading, table = cpu_timed(lambda: read_measurements(path))
-    model = built_in("first_order")
+    model = first_order()
     fitting, result = cpu_timed(lambda: fit(model, table, outputs={"T": "T1"}, inputs={"u": "Q1"}))
     assert result.verified and abs(result["a"].value / -0.006 - 1) < 1e-2
     return reading, reading + fitting, cpu_timed(lambda: pd.read_csv(path))[0]

@@ -46,7 +46,7 @@ def frames():
 
 
 def image_fit(frames, **options):
-    return fit_images(cells.built_in("first_order"), frames, 5, inputs={"u": 22}, **options)
+    return fit_images(cells.first_order(), frames, 5, inputs={"u": 22}, **options)
 
 
 def test_what_the_published_coefficients_imply():
@@ -138,7 +138,7 @@ def test_serial_parallel_and_joint_fits_agree(frames):
         pd.DataFrame({"time": np.arange(25) * 5, "T": frames[:, row, column], "u": 22})
         for row, column in places
     ]
-    joint = fit(cells.built_in("first_order"), runs, separate=["a", "b"])
+    joint = fit(cells.first_order(), runs, separate=["a", "b"])
     expected = [values[at] for at in places for values in serial.parameters.values()]
     assert [each.value for each in joint.estimates] == approx(expected, rel=1e-5)
 
@@ -204,6 +204,14 @@ def test_the_command_fits_a_file_and_keeps_its_names_as_text(dynrelax):
     assert "<b>" not in Path("fit.html").read_text(encoding="utf-8")
     residuals = plot_fit(saved).axes[1].lines[0].get_ydata()
     assert residuals == approx(np.subtract(SAMPLES["Sp2"], saved.outputs[0].fitted))
+
+
+def test_the_command_finds_installed_models_by_name(dynrelax):
+    spot(SAMPLES["Sp2"]).to_csv("spot.csv", index=False)
+    assert dynrelax("fit", "joule", "spot.csv", "--json", "fit.json").exit_code == 0
+    assert Fit.load("fit.json")["b"].value == approx(SLOW["Sp2"][1] / 22, rel=1e-4)
+    misspelt = dynrelax("fit", "jule", "spot.csv")
+    assert misspelt.exit_code == 2 and "Did you mean 'joule'" in misspelt.stderr
 
 
 def test_the_command_diagnoses_a_band_that_cannot_be_met(dynrelax):

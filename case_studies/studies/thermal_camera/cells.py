@@ -1,7 +1,6 @@
 """The thermal cell as a whole model, the published coefficients, and synthetic data from them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,21 +17,28 @@ PUBLISHED = {
     "Sp1": ThermalCellParameters(a=-42.0085, b=48.1760),
     "Sp2": ThermalCellParameters(a=-38.9154, b=73.5950),
 }
-BUILT_IN = {"first_order": ThermalCellParameters(), "joule": ThermalCellParameters(joule=True)}
 _SHAPE = 24, 32
 _PATCHES = {"Sp1": np.s_[8:16, 4:16], "Sp2": np.s_[10:14, 16:28]}
 
 
-def cell_model(parameters: ThermalCellParameters, horizon: float = HORIZON) -> Any:
+def cell_model(parameters: ThermalCellParameters, horizon: float = HORIZON) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel("thermal cell")
     model.time = ContinuousSet(bounds=(0, horizon), doc="time [s]")
     model.cell = thermal_cell(model.time, parameters)
     return model
 
 
-def built_in(name: str) -> Any:
-    """A model with `a`, `b` and the initial temperature left to be estimated."""
-    model = cell_model(BUILT_IN[name])
+def first_order() -> pyo.ConcreteModel:
+    """`dT/dt = a*T + b*u`, with `a`, `b` and the initial temperature left to be estimated."""
+    return _with_unknowns(cell_model(ThermalCellParameters()))
+
+
+def joule() -> pyo.ConcreteModel:
+    """The same with `b*u**2`."""
+    return _with_unknowns(cell_model(ThermalCellParameters(joule=True)))
+
+
+def _with_unknowns(model: pyo.ConcreteModel) -> pyo.ConcreteModel:
     for unknown in (model.cell.a, model.cell.b, model.cell.T[0]):
         unknown.unfix()
     return model

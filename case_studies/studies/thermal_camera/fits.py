@@ -101,7 +101,7 @@ def image(settings: Image) -> Outcome:
     if settings.seed < 0:
         raise ModelError(f"The seed must not be negative, but is {settings.seed}.")
     result = fit_images(
-        cells.built_in("first_order"),
+        cells.first_order(),
         cells.synthetic_frames(settings.slowdown, settings.interval, settings.sigma, settings.seed),
         settings.interval,
         inputs={"u": cells.VOLTAGE},

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_models.dynamics.axes.places import select
+from pyomo_models.estimation.summary import MOST_ROWS, Section, Summary, Verdict
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import unknown_name
 
@@ -47,9 +48,12 @@ class ImageFit:
         return self.parameters[found.pop()]
 
     def __str__(self) -> str:
-        from pyomo_models.estimation.summary import as_text
+        return str(self.summary())
 
-        return as_text(self)
+    def summary(self) -> Summary:
+        """The verdict, headline and tables that the terminal and the report show."""
+        sections = [each for each in _sections(self) if each.rows]
+        return Summary(_verdict(self), _headline(self), sections, self.notes)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each cell."""
@@ -61,3 +65,58 @@ class ImageFit:
         maps |= {name: getattr(self, name) for name in extras if getattr(self, name) is not None}
         index = pd.MultiIndex.from_product(map(range, self.rms.shape), names=["row", "column"])
         return pd.DataFrame({name: np.ravel(values) for name, values in maps.items()}, index=index)
+
+
+def _verdict(result: ImageFit) -> Verdict:
+    if np.isfinite(result.rms).any():
+        return Verdict.FITTED
+    return Verdict.INFEASIBLE if (result.status == "infeasible").any() else Verdict.FAILED
+
+
+def _headline(result: ImageFit) -> str:
+    (rows, columns), count = result.rms.shape, np.isfinite(result.rms).sum()
+    text = f"{count:,} of {rows} x {columns} cells have a model."
+    if result.limit_active is not None:
+        text += f" A rate limit is active in {result.limit_active.sum():,}."
+    if result.clusters is not None:
+        within = f"{result.tolerance:g} {result.units['rms']}".strip()
+        models = f"{len(result.clusters):,} shared model{'s' * (len(result.clusters) != 1)}"
+        text += f" {result.clusters['cells'].sum():,} are within {within} RMS of {models}."
+    return text
+
+
+def _sections(result: ImageFit) -> list[Section]:
+    counts = {name: int((result.status == name).sum()) for name in STATUSES}
+    statuses: list[tuple[str, ...]] = [
+        (name, f"{count:,}", STATUSES[name]) for name, count in counts.items() if count
+    ]
+    fitted = result.status == "fitted"
+    ranges = [
+        (
+            name,
+            *(f"{each:.5g}" for each in np.percentile(values[fitted], [0, 50, 100])),
+            result.units[name],
+        )
+        for name, values in {**result.parameters, "rms": result.rms}.items()
+        if fitted.any()
+    ]
+    every = [
+        Section("Cells", ("Status", "Cells", "Meaning"), statuses),
+        Section("Over the fitted cells", ("Name", "Least", "Median", "Most", "Unit"), ranges),
+    ]
+    if result.clusters is not None:
+        rows = [
+            (
+                str(label),
+                f"{cells:,}",
+                f"{worst:.4g}",
+                *(f"{each:.5g}" for each in values),
+                "" if known else "not determined",
+            )
+            for label, cells, worst, known, *values in result.clusters.head(MOST_ROWS).itertuples()
+        ]
+        title = "Clusters" if len(rows) == len(result.clusters) else "Largest clusters"
+        every.append(
+            Section(title, ("Cluster", "Cells", "Worst RMS", *result.parameters, "Remark"), rows)
+        )
+    return every

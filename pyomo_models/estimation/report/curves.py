@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pyomo_models.estimation import Fit
-from pyomo_models.estimation.results import Output
+from pyomo_models.estimation.records import Output
 from pyomo_models.plotting import style
 from pyomo_models.support.errors import ModelError
 
