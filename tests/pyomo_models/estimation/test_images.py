@@ -14,7 +14,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
-from case_studies.studies.thermal_camera.cells import built_in
+from case_studies.studies.thermal_camera.cells import first_order, joule
 from pyomo_models import ModelError
 from pyomo_models.estimation import fit, fit_images, read_frames
 from pyomo_models.estimation.images import clusters
@@ -35,7 +35,7 @@ def field(rows, columns, noise=0.05, seed=0):
 
 
 def fitted(frames, **options):
-    return fit_images(built_in("first_order"), frames, 5, **{"inputs": {"u": 22}, **options})
+    return fit_images(first_order(), frames, 5, **{"inputs": {"u": 22}, **options})
 
 
 def folder_of(path, write):
@@ -165,7 +165,7 @@ def test_rate_limits_bind_cell_by_cell_as_in_the_general_fit():
     result = fitted(frames, rate_limits=limit, initial="measured")
     assert result.limit_active.tolist() == [[False, True, True], [True, True, True]]
     data = pd.DataFrame({"time": TIMES, "T": frames[:, 1, 2], "u": 22})
-    alone = fit(built_in("first_order"), data, rate_limits=limit, initial="measured")
+    alone = fit(first_order(), data, rate_limits=limit, initial="measured")
     assert [result[p][1, 2] for p in "ab"] == approx([alone[p].value for p in "ab"], rel=1e-4)
 
 
@@ -230,9 +230,9 @@ def test_the_joule_cell_separates_ambient_from_heating_when_the_voltage_changes(
         steady = 21 + 0.002 * u**2 / 0.04
         history.append(steady + (history[-1] - steady) * np.exp(-0.2))
     options = {"parameters": ["a", "b", "ambient"], "inputs": {"u": volts}}
-    result = fit_images(built_in("joule"), np.reshape(history, (-1, 1, 1)), TIMES, **options)
+    result = fit_images(joule(), np.reshape(history, (-1, 1, 1)), TIMES, **options)
     assert [each[0, 0] for each in result.parameters.values()] == approx([-0.04, 0.002, 21, 30])
-    steady = fit_images(built_in("joule"), field(1, 1), TIMES, **options | {"inputs": {"u": 22}})
+    steady = fit_images(joule(), field(1, 1), TIMES, **options | {"inputs": {"u": 22}})
     assert steady.status[0, 0] == "undetermined"
 
 
