@@ -15,6 +15,7 @@ from pyomo_models.solver.domains import domain_walls
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError
+from pyomo_models.support.marks import Mark
 
 SIDES = {LOWER: "lower", UPPER: "upper"}
 
@@ -93,7 +94,7 @@ class Limits:
                 limit.hard = all(_is_domain_bound(owner, limit.sign) for owner in part.owners)
                 # A derived model marks the domains outside which its equations mean nothing.
                 component = part.owners[0].parent_component()
-                limit.immovable = limit.hard and getattr(component, "_domain_is_physics", False)
+                limit.immovable = limit.hard and bool(Mark.PHYSICAL_DOMAIN.of(component))
 
     def _split_off_final_bound(self, members: Relations) -> list[Relations]:
         """One bound for the whole horizon and a tighter one at its end are two limits."""

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, NonNegativeReals, Objective, Reals, Var, value
+from pyomo.core.base.block import BlockData
 from pyomo.dae import ContinuousSet
 
 from pyomo_models.dynamics.discretisation.discretize import discretize
@@ -21,13 +22,13 @@ from pyomo_models.hybrid.forward import Segment
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.runs import Plan, Schedule, segment_at
 from pyomo_models.hybrid.shooting import Shooting
-from pyomo_models.hybrid.stages import Stage, simulated_stages
-from pyomo_models.hybrid.timed import TimedCopy, as_physics
+from pyomo_models.hybrid.stages import Stage, sequence_text, simulated_stages
+from pyomo_models.hybrid.timed import TimedCopy
 from pyomo_models.support import checks
 from pyomo_models.support.errors import ModelError
+from pyomo_models.support.marks import Mark
 
 MAX_STAGES = 500
-_LAYOUT = "_hybrid_layout"
 _FIXED_SEQUENCE = (
     "The stages fix which events happen, and in which intervals. Another sequence may do better."
 )
@@ -66,12 +67,14 @@ def build(
         discretize(builder.model, elements * len(stages))
     builder.initialise(segments)
     if stages[0].mode is not None:
+        events = [each.event.name for each in stages if each.event and each.rates is not None]
+        Mark.SCOPE.set(builder.model, f"the sequence with {sequence_text(events)}")
         builder.model._assumptions = (_FIXED_SEQUENCE,)
     return builder.model
 
 
 def plan_in(model: Any) -> Plan:
-    layout = getattr(model, _LAYOUT, None)
+    layout = Mark.PLAN.of(model) if isinstance(model, BlockData) else None
     if layout is None:
         raise ModelError(
             "Expected a result of this problem, or its multi-stage or smoothed model, but got "
@@ -122,7 +125,7 @@ class _Builder:
         inputs = {
             name: [copy.series[name][end] for end in self._ends.values()] for name in process.inputs
         }
-        setattr(self.model, _LAYOUT, _Layout(lengths, inputs, copy.parameters))
+        Mark.PLAN.set(self.model, _Layout(lengths, inputs, copy.parameters))
 
     def _define(self, name: str, equations: Any) -> None:
         self._definitions.append(self._copy.add(name, equations))
@@ -143,7 +146,7 @@ class _Builder:
                 doc=f"length of the stage{self._unit}",
             ),
         )
-        as_physics(length)
+        Mark.PHYSICAL_DOMAIN.set(length)
         members = [[k for k in timed if stages[k].interval == at] for at in self._ends]
         sums = [sum(length[k] for k in own) for own in members]
         rows = {}
@@ -221,7 +224,7 @@ class _Builder:
                     doc="the guard of the event that ends the stage",
                 ),
             )
-            as_physics(guard)
+            Mark.PHYSICAL_DOMAIN.set(guard)
             self._define("guard_value", Constraint(ends, rule=lambda _, k: guard[k] == guards[k]))
             located = [k for k in ends if stages[k].located]
             copy.add("event", Constraint(located, rule=lambda _, k: guard[k] == 0))
@@ -263,7 +266,7 @@ class _Builder:
 
         doc = "distance to an event that the stages leave out"
         margin = Var(names, self._tau, domain=domain, initialize=0.0, doc=doc)
-        self._copy.add("margin", as_physics(margin))
+        Mark.PHYSICAL_DOMAIN.set(self._copy.add("margin", margin))
         self._define("distance", Constraint(names, self._tau, rule=distance))
 
     def _add_goals(self) -> None:

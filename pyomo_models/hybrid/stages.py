@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from pyomo_models.hybrid.declaration import Declaration, Transition
@@ -20,6 +21,14 @@ class Stage:
     mode: str | None = None
     event: Transition | None = None  # that ends the stage, or whose reset it is
     located: bool = True  # false if the event's guard holds from the stage's start
+
+
+def sequence_text(events: Sequence[str]) -> str:
+    """Such as "the events 'opens', 'tips' 3 times", cut short when there are many."""
+    runs = [(name, len(list(same))) for name, same in groupby(events)]
+    parts = [f"'{name}'" + (f" {count} times" if count > 1 else "") for name, count in runs[:4]]
+    rest = f" and {sum(count for _, count in runs[4:])} more" if runs[4:] else ""
+    return f"the event{'s' * (len(events) > 1)} {', '.join(parts)}{rest}" if events else "no event"
 
 
 def simulated_stages(process: Declaration, segments: Sequence[Segment]) -> list[Stage]:

@@ -9,6 +9,7 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_models.dynamics.trajectories import doc_and_unit
 from pyomo_models.hybrid.declaration import Declaration, identifier, number
+from pyomo_models.support.marks import Mark
 
 Rule = Callable[[float], Any]
 
@@ -34,14 +35,14 @@ class TimedCopy:
         for name, original in {**process.states, **process.inputs}.items():
             self.series[name] = self._variable(original, time)
             if name in process.states:
-                as_physics(self.series[name])
+                Mark.PHYSICAL_DOMAIN.set(self.series[name])
             elif original.fixed:
                 self.series[name].fix()
 
     def add(self, name: str, component: Any) -> Any:
         """Under that name or, if it is taken, with underscores after it."""
         name = identifier(name) or "unnamed"
-        while hasattr(self.block, name):
+        while hasattr(self.block, name) or any(name == mark.value for mark in Mark):
             name += "_"
         self.block.add_component(name, component)
         return component
@@ -114,12 +115,6 @@ class TimedCopy:
                         initialize=number(data, data.name), mutable=True, doc=described(data)
                     )
                     self._constants[id(data)] = self.add(data.name, copy)
-
-
-def as_physics(variable: Any) -> Any:
-    """Outside this variable's domain the equations mean nothing, so no diagnosis may go there."""
-    variable._domain_is_physics = True
-    return variable
 
 
 def described(member: Any) -> str | None:

@@ -338,3 +338,15 @@ def _unreachable():
 def test_bad_input_is_refused_with_its_cause(attempt, message):
     with pytest.raises(ModelError, match=message):
         attempt(gear())
+
+
+def test_physical_domains_are_declared_in_a_suffix_that_a_clone_keeps():
+    model = juggling().multistage(elements=None).clone()
+    marked = {variable.name for variable in model.domain_is_physics}
+    assert marked == {"h", "v", "length", "guard", "margin"}
+    assert all(variable.model() is model for variable in model.domain_is_physics)
+
+
+def test_a_multi_stage_model_names_the_sequence_that_it_holds_for():
+    model = juggling().multistage(elements=None).clone()
+    assert model.holds_only_for[model] == "the sequence with the event 'bounce'"
