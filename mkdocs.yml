@@ -21,6 +21,7 @@ nav:
   - Model and control:
       - modelling.md
       - control.md
+      - estimating.md
       - hybrid.md
       - fitting.md
       - adaptive.md

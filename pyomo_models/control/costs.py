@@ -1,13 +1,17 @@
 """A controller's objective, and its limits on how fast inputs move."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from pyomo_models.control.horizon import Horizon
+from pyomo_models.control.signals import Names, by_name
 from pyomo_models.solver.rows import Rows, Terms, selector
 from pyomo_models.solver.shapes import Shape
+from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.errors import ModelError
 
 _SQUARED_GAP: Shape = (
     *(("symbol", 0), ("symbol", 1), ("negative", 1), ("sum", 2)),
@@ -72,3 +76,30 @@ class Costs:
         linear = own.widen(self.width).linear
         total = Rows(linear, own.constant, (*own.groups, *([terms] if len(kept) else [])))
         return total.take(np.array([0]), _SCALED_SIZE / (size or _SCALED_SIZE))
+
+
+def costs_from(
+    horizon: Horizon, setpoints: Any, weights: Any, terminal: Any, moves: Any, rates: Any
+) -> Costs:
+    """From the user's mappings by name."""
+
+    def numbers(given: Any, names: Names, what: str, or_zero: bool = True) -> dict[int, float]:
+        return {
+            horizon.number[name]: checks.positive(f"In {what}, {name}", each, or_zero=or_zero)
+            for name, each in by_name(given, names, what).items()
+        }
+
+    everywhere = np.flatnonzero((horizon.system.grid >= 0).all(axis=1))
+    chosen = by_name(setpoints, horizon.named(everywhere, "time-indexed variable"), "setpoints")
+    if not chosen and horizon.system.objective_component is None:
+        raise ModelError("There is nothing to aim for. Give setpoints, or the model an objective.")
+    defaults = {horizon.number[name]: 1.0 for name in chosen}
+    tracked = horizon.named(list(defaults), "tracked variable")
+    inputs = horizon.named(horizon.inputs, "input")
+    return Costs(
+        horizon,
+        defaults | numbers(weights, tracked, "weights"),
+        numbers(terminal, tracked, "terminal_weights"),
+        numbers(moves, inputs, "move_penalties"),
+        numbers(rates, inputs, "rate_limits", or_zero=False),
+    )

@@ -32,6 +32,7 @@ class Situation:
     ceilings: Floats  # infinite for members that are past, or not enforced
     now: int  # the mesh point of the measurement
     origin: float  # the time of the run at the first mesh point
+    sides: Floats | float = 0.0  # what each row of the physics equals: the model's error
 
 
 class Budget:
@@ -184,8 +185,9 @@ class CycleProblem:
         floors = np.full(len(tops), -np.inf)
         partners, at = self._pairs
         floors[at] = -ceilings[partners] / self._sizes[at]
-        zeros, ones = np.zeros(len(horizon.physics)), np.ones(len(self._costs.rates))
-        floors, tops = np.concatenate([zeros, -ones, floors]), np.concatenate([zeros, ones, tops])
+        sides = np.zeros(len(horizon.physics)) + situation.sides
+        ones = np.ones(len(self._costs.rates))
+        floors, tops = np.concatenate([sides, -ones, floors]), np.concatenate([sides, ones, tops])
         if situation.now:
             past = self._own_rows.count(unknown) == 0
             floors[past], tops[past] = -np.inf, np.inf

@@ -1,22 +1,59 @@
 """The optimisation that a controller repeats in every cycle, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from pyomo_models.control.signals import Names
+from pyomo_models.control.signals import Names, entries, number_or_nan, whole_samples
+from pyomo_models.dynamics.axes.mesh import time_sets
+from pyomo_models.dynamics.discretisation.quadrature import reread_accurately
 from pyomo_models.dynamics.scaling import estimate_scales, row_scales, typical_point
+from pyomo_models.dynamics.simulation.entry import on_a_mesh
 from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.simulation.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import LOWER, TIMELESS, UPPER, Relations, System
+from pyomo_models.solver.reading import require_concrete
 from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.support import checks
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError, listing
 
 SIDES = {LOWER: "lower", UPPER: "upper"}
+_MOST_ELEMENTS = 1000  # in one sample
+
+
+@contextmanager
+def sampled(
+    model: Any, sample_time: float, elements: int, time: Any
+) -> Iterator[tuple[System, int]]:
+    """The model on a mesh that fits the samples, for the duration of the block, and their count."""
+    require_concrete(model)
+    checks.whole("elements", elements, 1, _MOST_ELEMENTS)
+    spans = [axis.last() - axis.first() for axis in time_sets(model, time)] or [sample_time]
+    samples = whole_samples(spans[0], sample_time, "The model's horizon")
+    with on_a_mesh(model, samples * elements, time) as plain:
+        yield reread_accurately(plain), samples  # the trapezoid rule smears a held input's steps
+
+
+def box(
+    rows: Rows, lone: tuple[Indices, Floats], without_free: Floats, ceilings: Floats
+) -> tuple[Floats, Floats]:
+    """The range left to each column by the rows on it alone, each below its ceiling.
+
+    `lone` is from `rows.lone_columns`, and `without_free` a point with zeros in the free columns.
+    """
+    members = np.flatnonzero((lone[0] >= 0) & np.isfinite(ceilings))
+    columns, slopes = lone[0][members], lone[1][members]
+    edges = (ceilings[members] - rows.values(without_free)[members]) / slopes
+    lower, upper = np.full(len(without_free), -np.inf), np.full(len(without_free), np.inf)
+    np.maximum.at(lower, columns[slopes < 0], edges[slopes < 0])
+    np.minimum.at(upper, columns[slopes > 0], edges[slopes > 0])
+    return lower, upper
 
 
 class Horizon:
@@ -43,6 +80,7 @@ class Horizon:
         self.states = np.flatnonzero(structure.is_state)
         self.names = [system.series_name(series) for series in range(len(system.first_columns))]
         self.number = {name: series for series, name in enumerate(self.names)}
+        self.variables = self.named(range(len(self.names)), "variable")
         self.is_moved = np.isin(system.series, self.inputs)
         self.free = (structure.open_columns | self.is_moved) & (system.points != 0)
         self.free &= ~np.isin(system.series, self.disturbances)
@@ -56,7 +94,8 @@ class Horizon:
         equations = system.equations
         is_own_hold = structure.is_hold & (equations.rows.count(self.is_moved) > 0)
         kept = ~structure.is_target_row & ~is_own_hold & (equations.rows.count(self.free) > 0)
-        balances = equations.take(np.flatnonzero(kept))
+        self.balance_rows = np.flatnonzero(kept)  # the equations with which `physics` begins
+        balances = equations.take(self.balance_rows)
         sizes = self._sizes(balances)
         holds, held = self._holds()
         self.physics = Rows.stack([balances.rows.take(np.arange(len(sizes)), 1 / sizes), holds])
@@ -79,20 +118,42 @@ class Horizon:
     def named(self, series: Sequence[int] | Indices, what: str) -> Names:
         return Names((self.names[each] for each in series), what, self.system.locate)
 
+    def by_name(self, series: Indices, values: Floats) -> dict[str, float]:
+        return dict(zip((self.names[each] for each in series), values.tolist(), strict=True))
+
+    def read(
+        self, measurement: Any, needed: Sequence[int] | Indices = (), gaps: bool = False
+    ) -> tuple[dict[int, float], str]:
+        """The usable values by series, and what is wrong with the `needed` ones, if anything.
+
+        With `gaps`, those need only be named.
+        """
+        values, strangers = {}, []
+        for key, given in entries(measurement, "The measurement"):
+            found = self.variables.matches(key)
+            if len(found) == 1:
+                values[self.number[found[0]]] = number_or_nan(given)
+            else:
+                strangers.append(str(key))
+        absent = [self.names[series] for series in needed if series not in values]
+        unusable = [self.names[each] for each in needed if np.isnan(values.get(each, 0))]
+        faults = [f"{listing(unusable)} is not a finite number"] if unusable and not gaps else []
+        if absent:
+            stem = absent[0].replace("[*]", "").rpartition(".")[2]
+            near = get_close_matches(stem, strangers, 1, 0.4) or strangers[:1]
+            hint = f" ('{near[0]}' names no single variable)" if near else ""
+            faults.append(f"{listing(absent)} is missing{hint}")
+        usable = {series: each for series, each in values.items() if not np.isnan(each)}
+        return usable, " and ".join(faults)
+
     def stated_limits(self, point: Floats) -> Floats:
         """Each member's value as the user would state it."""
         return -self.limits.signs * self._offsets.values(point)
 
     def box(self, point: Floats, ceilings: Floats) -> tuple[Floats, Floats]:
         """The range left to each column by the members on it alone, each below its ceiling."""
-        members = np.flatnonzero((self.bounded >= 0) & np.isfinite(ceilings))
-        offsets = self.limits.rows.values(np.where(self.free, 0.0, point))[members]
-        columns, slopes = self.bounded[members], self._slopes[members]
-        edges = (ceilings[members] - offsets) / slopes
-        lower, upper = np.full(len(point), -np.inf), np.full(len(point), np.inf)
-        np.maximum.at(lower, columns[slopes < 0], edges[slopes < 0])
-        np.minimum.at(upper, columns[slopes > 0], edges[slopes > 0])
-        return lower, upper
+        lone = self.bounded, self._slopes
+        return box(self.limits.rows, lone, np.where(self.free, 0.0, point), ceilings)
 
     def one_sample_on(self, families: Indices, points: Indices) -> Indices:
         """For each row or column, its twin one sample later, or itself where there is none."""
@@ -116,7 +177,7 @@ class Horizon:
         assert mesh is not None
         if mesh.scheme not in ("radau", "backward"):
             raise ModelError(
-                f"A controller needs Radau collocation or backward differences, not "
+                f"Control and estimation need Radau collocation or backward differences, not "
                 f"'{mesh.scheme}'. Pass the model without discretising it."
             )
         ends = mesh.boundaries[:: max(mesh.elements // samples, 1)]
@@ -136,12 +197,15 @@ class Horizon:
 
     def _check_roles(self) -> None:
         system, structure = self.system, self.structure
-        if not self.inputs.size:
-            raise ModelError("A controller needs something to move. Name it with inputs=[...].")
         for series in self.inputs[(system.grid[self.inputs] < 0).any(axis=1)]:
             raise ModelError(f"The input {self.names[series]} must be indexed by time.")
         for series in np.intersect1d(self.inputs, self.disturbances):
             raise ModelError(f"{self.names[series]} is an input and a disturbance. Choose one.")
+        for series in np.intersect1d(self.states, [*self.inputs, *self.disturbances]):
+            raise ModelError(
+                f"{self.names[series]} is a state, so it cannot be set as an input, a disturbance "
+                "or an unknown. Name only variables that no equation gives."
+            )
         balances = system.equations.rows.take(structure.is_local & ~structure.is_isolated)
         open_here = self.free & balances.used_columns() & ~self.is_moved
         loose = open_here & (structure.is_input[system.series] | (system.points == TIMELESS))

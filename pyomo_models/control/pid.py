@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
+from pyomo_models.control.signals import (
+    Measurement,
+    Name,
+    Names,
+    OverTime,
+    as_signal,
+    entries,
+    number_or_nan,
+)
 from pyomo_models.control.steps import Step
 from pyomo_models.support import checks
 from pyomo_models.support.errors import ModelError
@@ -18,13 +26,14 @@ class PID:
     Each cycle adds a change to the last move, so nothing winds up while a limit holds the input
     back. `gain` is negative if more input lowers the measurement. The derivative acts on the
     measurement alone. `rate_limit` is per unit of time, and `initial` is the input at the start.
+    `limits` bound the input. All times are in one unit.
     """
 
     def __init__(
         self,
-        measured: Any,
-        manipulated: Any,
-        setpoint: Any,
+        measured: Name,
+        manipulated: Name,
+        setpoint: OverTime,
         *,
         gain: float,
         sample_time: float,
@@ -57,8 +66,11 @@ class PID:
         self._key: str | None = None
         self._last: tuple[float, float, float] | None = None  # error, reading and its change
 
-    def step(self, measurement: Any, *, setpoint: Any = None) -> Step:
-        """The next move. A new `setpoint` stays in force."""
+    def step(self, measurement: Measurement, *, setpoint: OverTime | None = None) -> Step:
+        """The next move, from a measurement that names `measured`. A new `setpoint` stays in force.
+
+        Without a usable reading the last move is held, and the status is 'fallback'.
+        """
         if setpoint is not None:
             self._setpoint = as_signal(setpoint, "the set-point")
         time, before = self._cycle * self.sample_time, self._last
@@ -87,7 +99,7 @@ class PID:
             },
         )
 
-    def track(self, move: Mapping[str, float] | float, measurement: Any) -> None:
+    def track(self, move: Mapping[str, float] | float, measurement: Measurement) -> None:
         """Call this instead of `step` while another controller, or an operator, makes the move."""
         if isinstance(move, Mapping):
             move = move[Names(move, "input").one(self._manipulated)]

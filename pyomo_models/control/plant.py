@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from pyomo.core import Block
+from pyomo.dae import ContinuousSet
 
-from pyomo_models.control.signals import Names, as_signal, entries, number_or_nan
+from pyomo_models.control.signals import Names, Numbers, Signals, as_signal, entries, number_or_nan
 from pyomo_models.dynamics.axes.places import as_references
 from pyomo_models.dynamics.scaling import estimate_scales
 from pyomo_models.dynamics.simulation.entry import on_a_mesh, with_consistent_start, with_inputs
@@ -29,15 +30,16 @@ class SimulatedPlant:
     `inputs` maps the variables that a controller may move to their values at the start.
     `disturbances` maps variables or mutable parameters to a number, a function of time or a
     pandas Series. Limits, the objective and the length of the model's horizon play no part.
+    `time` is the time set, where the model has several continuous sets.
     """
 
     def __init__(
         self,
-        model: Any,
-        inputs: Mapping[Any, float],
-        disturbances: Mapping[Any, Any] | None = None,
+        model: Block,
+        inputs: Numbers,
+        disturbances: Signals | None = None,
         *,
-        time: Any = None,
+        time: ContinuousSet | str | None = None,
     ) -> None:
         moves, upsets = entries(inputs, "inputs"), entries(disturbances, "disturbances")
         signals = [(key, as_signal(each, str(key))) for key, each in upsets]
@@ -75,7 +77,7 @@ class SimulatedPlant:
         self.units = {name: units[series] for name, series in self._shown.items() if units[series]}
 
     def measure(self) -> dict[str, float]:
-        """Every variable and disturbance, by name."""
+        """The true value of every variable and disturbance now, by name."""
         for columns, signal in self._disturbances:
             self._values[self._system.series[columns]] = signal.at(np.array([self._time]))[0]
         return {name: float(self._values[series]) for name, series in self._shown.items()}

@@ -1,24 +1,26 @@
 """A receding-horizon controller for any Pyomo DAE model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from pyomo.core import Block
+from pyomo.dae import ContinuousSet
 
-from pyomo_models.control.costs import Costs
+from pyomo_models.control.costs import costs_from
 from pyomo_models.control.cycle import Budget, CycleProblem, Recovery, Rescue, Situation
-from pyomo_models.control.horizon import SIDES, Horizon
+from pyomo_models.control.estimators.coupling import Coupling
+from pyomo_models.control.estimators.entry import Estimator
+from pyomo_models.control.horizon import SIDES, Horizon, sampled
+from pyomo_models.control.offsets import Offsets
 from pyomo_models.control.schedule import Schedule
-from pyomo_models.control.signals import Names, by_name, whole_samples
-from pyomo_models.control.steps import Step
-from pyomo_models.dynamics.axes.mesh import time_sets
+from pyomo_models.control.signals import Measurement, Name, Numbers, Signals, time_of
+from pyomo_models.control.steps import Estimate, Step
 from pyomo_models.dynamics.axes.places import as_references
-from pyomo_models.dynamics.discretisation.quadrature import reread_accurately
-from pyomo_models.dynamics.simulation.entry import on_a_mesh
 from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.solver.problem import Solution, Status
-from pyomo_models.solver.reading import require_concrete
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, unknown_name
@@ -35,6 +37,7 @@ class RecedingHorizon:
     the run's time, a pandas Series by time, or a list with a value for each sample from now on.
 
     Args:
+        model: A Pyomo model with a `ContinuousSet` for time, discretised or not.
         inputs: The variables to move. Each is held for a sample.
         sample_time: It must divide the span of the time set.
         shrinking: Keep the end of the horizon where it is, as for a batch.
@@ -46,31 +49,36 @@ class RecedingHorizon:
         rate_limits: The most by which an input may change per unit of time. They are hard.
         limits_at: Enforce the model's limits at all mesh 'points', or at the 'samples' only.
         recovery: What to do when the limits leave no plan: `relaxation.LeastRelaxation()`.
+        estimator: Finds the states from the outputs that are measured. Its unknowns are used too.
+        offset_free: Correct the model once its predictions keep missing on one side.
         deadline: Seconds of wall time after which a cycle falls back on the previous plan.
         elements: Radau elements per sample, for a model that is not discretised.
+        time: The time set, where the model has several continuous sets.
+        solver_options: IPOPT's own.
     """
 
     def __init__(
         self,
-        model: Any,
-        inputs: Any,
+        model: Block,
+        inputs: Name | Sequence[Name],
         sample_time: float,
         *,
         shrinking: bool = False,
-        disturbances: Any = None,
-        setpoints: Any = None,
-        weights: Any = None,
-        terminal_weights: Any = None,
-        move_penalties: Any = None,
-        rate_limits: Any = None,
+        disturbances: Name | Sequence[Name] | None = None,
+        setpoints: Signals | None = None,
+        weights: Numbers | None = None,
+        terminal_weights: Numbers | None = None,
+        move_penalties: Numbers | None = None,
+        rate_limits: Numbers | None = None,
         limits_at: Literal["points", "samples"] = "points",
         recovery: Recovery | None = None,
+        estimator: Estimator | None = None,
+        offset_free: bool = True,
         deadline: float | None = None,
         elements: int = 1,
-        time: Any = None,
-        solver_options: Mapping[str, Any] | None = None,
+        time: ContinuousSet | str | None = None,
+        solver_options: Mapping[str, float | str] | None = None,
     ) -> None:
-        require_concrete(model)
         if limits_at not in ("points", "samples"):
             raise unknown_name("choice of limits_at", str(limits_at), ("points", "samples"))
         self.sample_time = checks.positive("The sample time", sample_time)
@@ -80,14 +88,17 @@ class RecedingHorizon:
             else checks.positive("The deadline", deadline, or_infinite=True)
         )
         self._budget = Budget(seconds, solver_options or {})
-        spans = [axis.last() - axis.first() for axis in time_sets(model, time)] or [sample_time]
-        self._samples = whole_samples(spans[0], self.sample_time, "The model's horizon")
-        with on_a_mesh(model, self._samples * elements, time) as plain:
-            system = reread_accurately(plain)  # the trapezoid rule smears a held input's steps
-            roles = as_references(inputs), as_references(disturbances)
-            horizon = Horizon(system, *roles, self._samples, limits_at == "samples", shrinking)
-            self._horizon = horizon
-            costs = _costs(
+        if not (moved := as_references(inputs)):
+            raise ModelError("A controller needs something to move. Name it with inputs=[...].")
+        self._coupling = None if estimator is None else Coupling(estimator, self.sample_time)
+        with sampled(model, self.sample_time, elements, time) as (system, samples):
+            upsets = as_references(disturbances)
+            upsets += self._coupling.disturbances_in(system, moved) if self._coupling else []
+            horizon = Horizon(system, moved, upsets, samples, limits_at == "samples", shrinking)
+            self._horizon, self._samples = horizon, samples
+            if self._coupling:
+                self._coupling.attach(horizon)
+            costs = costs_from(
                 horizon, setpoints, weights, terminal_weights, move_penalties, rate_limits
             )
             self._rescue = recovery and recovery.prepare(horizon, costs, self._budget)
@@ -99,6 +110,11 @@ class RecedingHorizon:
                 for name, series in horizon.number.items()
                 if system.grid[series].max() >= 0 and system.used[system.grid[series].max()]
             }
+            # A batch that tracks nothing has no steady state, and so no offset.
+            tracked = list(costs.setpoint_columns)
+            self._offsets = Offsets(
+                horizon, tracked, offset_free and bool(tracked or not shrinking)
+            )
         everything = np.ones(len(horizon.limits), dtype=bool)
         self._problem = CycleProblem(horizon, costs, self._budget, costs.objective, everything)
         self._costs, self._shrinking, self._cycle = costs, shrinking, 0
@@ -112,24 +128,49 @@ class RecedingHorizon:
         self._planned: tuple[int, Floats] | None = None  # the last plan, with its cycle
 
     def step(
-        self, measurement: Any, *, setpoints: Any = None, limits: Any = None, forecasts: Any = None
+        self,
+        measurement: Measurement,
+        *,
+        setpoints: Signals | None = None,
+        limits: Signals | None = None,
+        forecasts: Signals | None = None,
     ) -> Step:
-        """The move for the sample that starts now, from every state and disturbance.
+        """The move for the sample that starts now.
 
+        `measurement` has every state and disturbance, or with an estimator, what that reads.
+        An input in it counts as the move before.
         `setpoints` and `limits` (keyed as in 'T:upper') are signals that stay in force.
         `forecasts` are signals for this cycle; without one, a disturbance keeps its value.
         A call that raises an error changes nothing, and may be repeated.
         """
         self._budget.start()
+        if self._coupling is None:
+            return self._step(measurement, None, setpoints, limits, forecasts)
+        horizon, sample = self._horizon, min(self._cycle, self._samples) if self._shrinking else 0
+        columns = horizon.system.grid[:, horizon.sample_ends[sample]]
+        planned = np.where(columns >= 0, self._point[columns], np.nan)
+        with self._coupling.updating(
+            measurement, self._move, planned if self._offsets.is_correcting else None
+        ) as (estimate, completed):
+            return self._step(completed, estimate, setpoints, limits, forecasts)
+
+    def _step(
+        self,
+        measurement: Any,
+        estimate: Estimate | None,
+        setpoints: Any,
+        limits: Any,
+        forecasts: Any,
+    ) -> Step:
         horizon, schedule = self._horizon, self._schedule
-        time = float(f"{self._cycle * self.sample_time:.14g}")
+        time = time_of(self._cycle, self.sample_time)
         if self._shrinking and self._cycle >= self._samples:
             raise ModelError(f"The horizon ended at t = {time:g}. Make a new controller.")
         now = int(horizon.sample_ends[self._cycle]) if self._shrinking else 0
         origin = 0.0 if self._shrinking else time
         ahead = schedule.forecasts(forecasts, time)
         needed = np.concatenate([horizon.states, np.setdiff1d(horizon.disturbances, list(ahead))])
-        values, fault = schedule.read(measurement, needed.astype(int))
+        values, fault = horizon.read(measurement, needed.astype(int))
         end = origin + horizon.times[-1]
         short = [
             f"The forecast of {horizon.names[series]} ends at t = {signal.end:g}, before the "
@@ -142,7 +183,7 @@ class RecedingHorizon:
                 f"In the measurement, {fault}. Give every state and disturbance; a SimulatedPlant "
                 "reports the disturbances that it was given."
             )
-        sampled, gap = ({}, "") if fault else schedule.sample(ahead, now, origin)
+        foreseen, gap = ({}, "") if fault else schedule.sample(ahead, now, origin)
         if not self._cycle and gap:
             raise ModelError(f"{gap}. Fill the gap.")
         fault = f"In the measurement, {fault}" if fault else gap
@@ -156,14 +197,28 @@ class RecedingHorizon:
         else:
             if self._planned is None:
                 self._hold_still(point, values)
-            schedule.write(point, values, sampled, now, origin)
-        situation = Situation(point, schedule.ceilings(point, now, origin), now, origin)
+            schedule.write(point, values, foreseen, now, origin)
+        ceilings = schedule.ceilings(point, now, origin)
         self._schedule = schedule
+        is_blind = estimate and np.isnan(list(estimate.readings.values())).all()
+        self._offsets.observe({} if fault or is_blind else values)
+        situation = Situation(point, ceilings, now, origin, self._offsets.sides)
         notes = [f"{each}, so its last value is held." for each in short]
         notes += self._let_bounds_outrank_rates(situation)
         if not fault:
             outcome = self._plan(situation)
-        return self._conclude(situation, outcome, time, notes)
+        # A constant correction can carry a state through a limit that the plant only approaches.
+        is_uncorrected = outcome.status is Status.INFEASIBLE and bool(np.any(situation.sides))
+        if is_uncorrected:
+            outcome = self._plan(replace(situation, sides=0.0))
+        step = self._conclude(situation, outcome, time, notes)
+        if is_uncorrected and outcome.point is not None:
+            note = "The corrected model has no plan within the limits, so the plain one is used."
+            step = replace(step, status="fallback", message=f"{note} {step.message}".strip())
+        if not fault:
+            planned = point if outcome.point is None else outcome.point
+            self._offsets.expect(planned, self._move, self._cycle - 1 if self._shrinking else 0)
+        return replace(step, estimate=estimate, corrections=self._offsets.corrections)
 
     @property
     def plan(self) -> "pd.DataFrame":
@@ -252,10 +307,7 @@ class RecedingHorizon:
         next_columns = horizon.system.grid[:, horizon.sample_ends[sample + 1]]
         return Step(
             time,
-            {
-                horizon.names[each]: number
-                for each, number in zip(horizon.inputs, move.tolist(), strict=True)
-            },
+            horizon.by_name(horizon.inputs, move),
             status,
             " ".join(filter(None, notes)),
             outcome.violations if outcome.point is not None else (),
@@ -266,28 +318,3 @@ class RecedingHorizon:
                 for series in np.flatnonzero((next_columns >= 0) & np.isfinite(edges[next_columns]))
             },
         )
-
-
-def _costs(
-    horizon: Horizon, setpoints: Any, weights: Any, terminal: Any, moves: Any, rates: Any
-) -> Costs:
-    def numbers(given: Any, names: Names, what: str, or_zero: bool = True) -> dict[int, float]:
-        return {
-            horizon.number[name]: checks.positive(f"In {what}, {name}", each, or_zero=or_zero)
-            for name, each in by_name(given, names, what).items()
-        }
-
-    everywhere = np.flatnonzero((horizon.system.grid >= 0).all(axis=1))
-    chosen = by_name(setpoints, horizon.named(everywhere, "time-indexed variable"), "setpoints")
-    if not chosen and horizon.system.objective_component is None:
-        raise ModelError("There is nothing to aim for. Give setpoints, or the model an objective.")
-    defaults = {horizon.number[name]: 1.0 for name in chosen}
-    tracked = horizon.named(list(defaults), "tracked variable")
-    inputs = horizon.named(horizon.inputs, "input")
-    return Costs(
-        horizon,
-        defaults | numbers(weights, tracked, "weights"),
-        numbers(terminal, tracked, "terminal_weights"),
-        numbers(moves, inputs, "move_penalties"),
-        numbers(rates, inputs, "rate_limits", or_zero=False),
-    )

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from copy import copy
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
 from pyomo_models.control.costs import Costs
 from pyomo_models.control.horizon import SIDES, Horizon
-from pyomo_models.control.signals import Names, Signal, as_signal, by_name, entries, number_or_nan
+from pyomo_models.control.signals import Names, Signal, as_signal, by_name, entries, name_and_side
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.support.arrays import Floats, Indices
-from pyomo_models.support.errors import ModelError, listing
+from pyomo_models.support.errors import ModelError
 
 
 class Schedule:
@@ -20,7 +19,6 @@ class Schedule:
 
     def __init__(self, horizon: Horizon, costs: Costs, sample_time: float) -> None:
         self._horizon, self._costs, self._sample_time = horizon, costs, sample_time
-        self._everything = horizon.named(range(len(horizon.names)), "variable")
         self._tracked = horizon.named(list(costs.setpoint_columns), "tracked variable")
         self._disturbances = horizon.named(horizon.disturbances, "disturbance")
         self._limit_names = np.array(horizon.limits.names, dtype=object)
@@ -68,11 +66,7 @@ class Schedule:
         return origin + self._moments.clip(min=self._moments[now] + 2e-9 * self._sample_time)
 
     def _members(self, key: Any) -> list[tuple[str, int, Indices]]:
-        side = None
-        if isinstance(key, tuple) and len(key) == 2:
-            key, side = key
-        elif isinstance(key, str) and key.endswith((":lower", ":upper")):
-            key, _, side = key.rpartition(":")
+        key, side = name_and_side(key)
         signs, found = self._horizon.limits.signs, []
         for name in self._limited.some(key):
             own = self._limit_names == name
@@ -87,28 +81,6 @@ class Schedule:
         if not (found := [each for each in found if each[2].size]):
             raise ModelError(f"'{key}' has no {side} limit to change. Give it one in the model.")
         return found
-
-    def read(self, measurement: Any, needed: Indices) -> tuple[dict[int, float], str]:
-        """The usable values by series, and what is wrong with the `needed` ones, if anything."""
-        horizon, values, strangers = self._horizon, {}, []
-        for key, given in entries(measurement, "The measurement"):
-            found = self._everything.matches(key)
-            if len(found) == 1:
-                values[horizon.number[found[0]]] = number_or_nan(given)
-            else:
-                strangers.append(str(key))
-        absent = [horizon.names[series] for series in needed.tolist() if series not in values]
-        unusable = [
-            horizon.names[each] for each in needed.tolist() if np.isnan(values.get(each, 0))
-        ]
-        faults = [f"{listing(unusable)} is not a finite number"] if unusable else []
-        if absent:
-            stem = absent[0].replace("[*]", "").rpartition(".")[2]
-            near = get_close_matches(stem, strangers, 1, 0.4) or strangers[:1]
-            hint = f" ('{near[0]}' names no single variable)" if near else ""
-            faults.append(f"{listing(absent)} is missing{hint}")
-        usable = {series: each for series, each in values.items() if not np.isnan(each)}
-        return usable, " and ".join(faults)
 
     def write(
         self,

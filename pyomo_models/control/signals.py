@@ -1,16 +1,30 @@
 """Reads what users give a controller: named values, and signals over time."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_models.dynamics.axes.places import Locator, names_for, select
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, listing, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pyomo.contrib.mpc import ScalarData, TimeSeriesData
+
+# A variable or mutable parameter: the component, a slice of it, or its name.
+Name: TypeAlias = str | ComponentBase | IndexedComponent_slice
+# Keys are names. They are not typed so, because a dict of strings would then not fit.
+Numbers: TypeAlias = Mapping[Any, float]
+Measurement: TypeAlias = Union[Mapping[Any, float | None], "pd.Series", "ScalarData"]
+OverTime: TypeAlias = Union[float, Callable[[float], float], Sequence[float], "pd.Series"]
+Signals: TypeAlias = Union[Mapping[Any, OverTime], "pd.DataFrame", "TimeSeriesData"]
 
 _SAME_TIME = 1e-9  # of a sample
 
@@ -126,5 +140,20 @@ def whole_samples(span: float, sample_time: float, what: str) -> int:
     return count
 
 
-def by_name(given: Mapping[Any, Any] | None, names: Names, what: str) -> dict[str, Any]:
+def time_of(cycle: int, sample_time: float) -> float:
+    """Rounded, so that the third sample of 0.1 is found in a table at 0.3."""
+    return float(f"{cycle * sample_time:.14g}")
+
+
+def name_and_side(key: Any) -> tuple[Any, str | None]:
+    """The parts of 'T:upper' or `(model.T, 'upper')`. The side is None if there is none."""
+    if isinstance(key, tuple) and len(key) == 2:
+        return key
+    if isinstance(key, str) and key.endswith((":lower", ":upper")):
+        name, _, side = key.rpartition(":")
+        return name, side
+    return key, None
+
+
+def by_name(given: Any, names: Names, what: str) -> dict[str, Any]:
     return {name: each for key, each in entries(given, what) for name in names.some(key)}
