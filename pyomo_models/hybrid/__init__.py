@@ -5,5 +5,6 @@ from pyomo_models.hybrid.declaration import Event
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.problem import ControlProblem
 from pyomo_models.hybrid.process import Process
+from pyomo_models.hybrid.search import NoPlanError
 
-__all__ = ["ControlProblem", "Event", "EventError", "Process", "mark_clock"]
+__all__ = ["ControlProblem", "Event", "EventError", "NoPlanError", "Process", "mark_clock"]

@@ -31,24 +31,23 @@ def sensitivities(
     seed: Callable[[int], Floats],
     tolerance: float,
 ) -> Sensitivities:
-    """`seed(i)` gives the functionals' partial derivatives by time, the states and the integrals
-    at the end of interval `i`. Those by the held values are the caller's to add."""
+    """`seed(k)` gives the functionals' partial derivatives by time, the states and the integrals
+    at the end of segment `k`, before any reset. Those by held values are the caller's to add."""
     count, size = equations.count, equations.size
     functionals, intervals = len(seed(0)), segments[-1].interval + 1
     by_held = np.zeros((functionals, intervals, len(segments[0].held)))
     by_end = np.zeros((functionals, intervals))
     adjoint, by_time = np.zeros((functionals, size)), np.zeros(functionals)
-    for segment in reversed(segments):
+    for k, segment in reversed(list(enumerate(segments))):
         mode, hit, held, interval = segment.mode, segment.hit, segment.held, segment.interval
         at_end = segment.end, segment.last, held
-        if hit is None:
-            direct = seed(interval)
-            by_time, adjoint = by_time + direct[:, 0], adjoint + direct[:, 1:]
-        elif (reset := segment.exit.reset) is not None:
+        if hit is not None and (reset := segment.exit.reset) is not None:
             through = adjoint[:, :count] @ reset(*at_end)[:, 1:]
             by_time += through[:, 0]
             adjoint[:, :count] = through[:, 1 : count + 1]
             by_held[:, interval] += through[:, count + 1 :]
+        direct = seed(k)
+        by_time, adjoint = by_time + direct[:, 0], adjoint + direct[:, 1:]
         if segment.due is not None or (hit is not None and not hit.located):
             continue  # it happens at the time of whatever came before
         by_time += adjoint @ mode.flow(*at_end)[:size, 0]

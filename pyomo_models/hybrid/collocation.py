@@ -6,7 +6,7 @@ time. The guards that must not hold are kept off by a variable's domain.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,7 +49,9 @@ def build(
     stages: list[Stage],
     length_bounds: tuple[float, float] | None,
     elements: int | None,
-) -> Any:
+    clearances: Mapping[str, float] | None = None,
+) -> ConcreteModel:
+    """By its clearance, an event's guard passes zero where it happens, and else stays below."""
     checks.whole("The number of stages", len(stages), 1, MAX_STAGES)
     segments: list[Segment] = []
     with suppress(EventError):  # the initial values then have to do
@@ -61,7 +63,7 @@ def build(
         stages = [
             replace(own, length=real.length) for own, real in zip(stages, simulated, strict=True)
         ]
-    builder = _Builder(shooting, guess, stages, length_bounds)
+    builder = _Builder(shooting, guess, stages, length_bounds, clearances or {})
     if elements is not None:
         checks.whole("The number of elements in a stage", elements, 1, 1000)
         discretize(builder.model, elements * len(stages))
@@ -94,7 +96,9 @@ class _Builder:
         guess: Schedule,
         stages: list[Stage],
         length_bounds: tuple[float, float] | None,
+        clearances: Mapping[str, float],
     ) -> None:
+        self._clearances = clearances
         self._process = process = shooting.equations.process
         self._goals, self._guess, self._stages = shooting.goals, guess, stages
         self._ends = {stage.interval: k + 1 for k, stage in enumerate(stages)}  # in tau
@@ -209,7 +213,7 @@ class _Builder:
     def _add_events(self) -> None:
         copy, stages = self._copy, self._stages
         guards = {
-            k: copy.at(stage.event.guard, k + 1)
+            k: copy.at(stage.event.guard, k + 1) - self._clearances.get(stage.event.name, 0)
             for k, stage in enumerate(stages)
             if stage.event is not None and stage.rates is not None
         }
@@ -262,7 +266,9 @@ class _Builder:
 
         def distance(_: Any, name: str, t: float) -> Any:
             way = leaving[self._number(t)].get(name)
-            return margin[name, t] == (0.0 if way is None else -self._copy.at(way.guard, t))
+            if way is None:
+                return margin[name, t] == 0.0
+            return margin[name, t] == -self._copy.at(way.guard, t) - self._clearances.get(name, 0)
 
         doc = "distance to an event that the stages leave out"
         margin = Var(names, self._tau, domain=domain, initialize=0.0, doc=doc)

@@ -4,34 +4,46 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from pyomo.core import ConcreteModel, Var, VarList, value
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import InequalityExpression
+from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_models.dynamics.axes.mesh import continuous_positions
 from pyomo_models.dynamics.axes.places import as_references
+from pyomo_models.support import checks
 from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 MAX_STATES = 200
 MAX_MODES = 256
+
+_Entry = TypeVar("_Entry")
+Formula: TypeAlias = NumericValue | float  # a Pyomo expression, a variable or a number
+Levels: TypeAlias = Formula | Iterable[Formula]  # one number, or one for each interval
+Named: TypeAlias = Mapping[str, _Entry] | Mapping[VarData, _Entry]  # by name, or by the variable
+Smoothing: TypeAlias = float | Mapping[str, float]
+Variables: TypeAlias = Var | VarData | Iterable[Var | VarData]
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
     """When `guard`, an inequality, comes to hold in the mode `source`, go to the mode `target`.
 
-    Without `source` it can happen in any mode but its target, and without `target` the mode
-    stays. `reset` gives new values of states by name, in terms of the values just before.
+    Args:
+        name: For results and messages. It must differ from the others that leave the same mode.
+        guard: Such as `model.level >= 2`.
+        source: Without it, the event can happen in any mode but its target.
+        target: Without it, the mode stays.
+        reset: New values of states by name, in terms of the values just before.
     """
 
     name: str
-    guard: Any
+    guard: InequalityExpression
     source: str | None = None
     target: str | None = None
-    reset: Mapping[Any, Any] = field(default_factory=dict)
+    reset: Named[Formula] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +60,14 @@ class Transition:
 class Declaration:
     def __init__(
         self,
-        states: Any,
-        modes: Mapping[str, Mapping[Any, Any]],
+        states: Variables,
+        modes: Mapping[str, Named[Formula]],
         events: Sequence[Event] = (),
         *,
-        inputs: Any = (),
-        parameters: Any = (),
-        initial: Mapping[Any, Any] | None = None,
-        time: Any = None,
+        inputs: Variables = (),
+        parameters: Variables = (),
+        initial: Named[Formula] | None = None,
+        time: VarData | None = None,
     ) -> None:
         self.states = _variables(states, "state")
         self.inputs = _variables(inputs, "input")
@@ -78,14 +90,20 @@ class Declaration:
         self.modes = self._read_modes(modes)
         self.transitions = self._read_events([events] if isinstance(events, Event) else events)
 
-    def integral(self, integrand: Any) -> Any:
-        """Stands for the integral over the whole horizon, in an objective or a constraint."""
+    def integral(self, integrand: Formula) -> VarData:
+        """Return a stand-in for the integral over the horizon, for an objective or a constraint.
+
+        `integrand` may use the states, inputs, parameters and time.
+        """
         total = self._own.integral.add()
         self.integrands.append((total, integrand))
         return total
 
-    def rate(self, state: Any) -> Any:
-        """Stands for a state's final time derivative, in an objective or a constraint."""
+    def rate(self, state: VarData | str) -> VarData:
+        """Return a stand-in for a state's final time derivative, for an objective or a constraint.
+
+        `process.rate(model.level) == 0` thus asks for the level to end at rest.
+        """
         (name,) = by_name({name_of(state): None}, self.states, "state")
         return self._own.rate[name]
 
@@ -156,9 +174,7 @@ def by_name(given: Any, known: Mapping[str, Any], what: str) -> dict[str, Any]:
 def number(given: Any, what: str) -> float:
     if hasattr(given, "is_expression_type"):
         given = value(given, exception=False)
-    if not isinstance(given, Real) or not math.isfinite(given):
-        raise ModelError(f"{what} must be a finite number, not {given!r}.")
-    return float(given)
+    return checks.finite(what, int(given) if isinstance(given, bool) else given)
 
 
 def own_bounds(variable: Any) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -19,6 +19,7 @@ _FEWEST_STEPS = 10  # over the horizon, lest a process at rest step over a chang
 _UNKNOWN_SIZE = 1e-6  # of a quantity that has been zero so far
 
 NthEvent: TypeAlias = tuple[str, int]  # a name, and the count of that event so far
+Events: TypeAlias = tuple[str, ...]  # an event sequence: the names, in the order of time
 
 
 @dataclass
@@ -47,6 +48,10 @@ class Segment:
             return self.first if time <= self.start else self.last
         step = min(bisect_left(self.step_ends, time), len(self.step_ends) - 1)
         return self.interpolants[step](time)
+
+
+def events_of(segments: Sequence[Segment]) -> Events:
+    return tuple(each.exit.name for each in segments if each.hit is not None)
 
 
 def integrate(

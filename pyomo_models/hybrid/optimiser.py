@@ -6,28 +6,52 @@ to the event, which makes the problem smooth, and the answer is kept if neither 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_models.hybrid.forward import NthEvent
+from pyomo_models.hybrid.forward import Events, NthEvent
 from pyomo_models.hybrid.guards import EventError
 from pyomo_models.hybrid.nlp import Attempt, Kink, Nlp
+from pyomo_models.hybrid.results import Result, overshooting, result_of
 from pyomo_models.hybrid.runs import Schedule
 from pyomo_models.hybrid.shooting import Shooting
-from pyomo_models.support.errors import ModelError
+from pyomo_models.support.errors import listing
 
+CHECKS = (2, 8, 32)  # of the states' bounds in each interval, until they hold in between
 _ROUNDS = 12
 _NUDGE = 1e-5  # of an interval, to get to one side of a kink
 _SLIGHT = 1e-4  # in the solver's scaled terms
 
 
-def optimise(nlp: Nlp, schedule: Schedule) -> tuple[Schedule, int]:
+class NotConvergedError(Exception):
+    """The message says why. `visited` holds IPOPT's last plan with each event sequence."""
+
+    def __init__(self, cause: str, visited: Mapping[Events, Schedule]) -> None:
+        super().__init__(cause)
+        self.visited = visited
+
+
+def optimise(nlp: Nlp, schedule: Schedule) -> Result:
+    """The local optimum that IPOPT reaches from `schedule`."""
+    iterations = 0
+    for checks in CHECKS:
+        checking = replace(nlp, shooting=nlp.shooting.checking(checks))
+        schedule, count = _across_kinks(checking, schedule)
+        iterations += count
+        result = result_of(nlp.shooting, schedule, iterations)
+        if not (broken := overshooting(result)):
+            return result
+    raise NotConvergedError(
+        f"The bounds of {listing(broken)} hold at {CHECKS[-1]} times in each interval, but not at "
+        "the start or in between. Use more intervals, or the multi-stage model.",
+        {},
+    )
+
+
+def _across_kinks(nlp: Nlp, schedule: Schedule) -> tuple[Schedule, int]:
     """The best schedule, and the number of iterations that it took."""
-    if not np.any(nlp.lower < nlp.upper):
-        raise ModelError(
-            "There is nothing to choose. Declare inputs or parameters that are not fixed, or give "
-            "length_bounds."
-        )
+    visited: dict[Events, Schedule] = {}
     ties: dict[int, NthEvent] = {}
     passed: list[Kink] = []
     iterations = 0
@@ -40,6 +64,7 @@ def optimise(nlp: Nlp, schedule: Schedule) -> tuple[Schedule, int]:
             ties.popitem()
             continue
         iterations += attempt.iterations
+        visited |= attempt.visited
         if attempt.solved:
             schedule = attempt.schedule
             if not (wrong := [at for at in ties if not _rests_on(nlp.shooting, attempt, ties, at)]):
@@ -48,11 +73,11 @@ def optimise(nlp: Nlp, schedule: Schedule) -> tuple[Schedule, int]:
         elif attempt.kink is not None:
             schedule, ties[attempt.kink[0]] = attempt.schedule, attempt.kink[1]
             passed.append(attempt.kink)
-        elif ties:
+        elif ties and not (attempt.stalled or nlp.is_out_of_time()):
             ties.popitem()
         else:
             break
-    raise _failure(attempt, passed)
+    raise NotConvergedError(_cause(attempt, passed), visited)
 
 
 def _rests_on(shooting: Shooting, attempt: Attempt, ties: Mapping[int, NthEvent], at: int) -> bool:
@@ -79,7 +104,7 @@ def _rests_on(shooting: Shooting, attempt: Attempt, ties: Mapping[int, NthEvent]
     return True
 
 
-def _failure(attempt: Attempt, passed: list[Kink]) -> ModelError:
+def _cause(attempt: Attempt, passed: list[Kink]) -> str:
     cause = "it kept returning to a kink" if attempt.solved or attempt.kink else attempt.message
     notes = (
         [] if attempt.failure is None else [f"A simulation on the way failed. {attempt.failure}"]
@@ -87,12 +112,4 @@ def _failure(attempt: Attempt, passed: list[Kink]) -> ModelError:
     if passed:
         interval, (name, _) = passed[-1]
         notes.append(f"The event '{name}' kept crossing the end of interval {interval}.")
-    return ModelError(
-        " ".join(
-            [
-                f"IPOPT found no solution ({cause}). Try another first guess, or pass the "
-                "multi-stage or smoothed model to relaxation.diagnose to see what conflicts.",
-                *notes,
-            ]
-        )
-    )
+    return " ".join([f"IPOPT stopped ({cause}).", *notes])

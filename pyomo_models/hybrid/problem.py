@@ -1,39 +1,29 @@
 """`ControlProblem`: what to optimise on a hybrid process, and the two routes to it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core import ConcreteModel
+from pyomo.core.expr import RelationalExpression
 
-from pyomo_models.hybrid import collocation
-from pyomo_models.hybrid.declaration import name_of, number
+from pyomo_models.hybrid import collocation, edges
+from pyomo_models.hybrid.declaration import Formula, Levels, Named, Smoothing, name_of, number
+from pyomo_models.hybrid.feasibility import Feasibility
 from pyomo_models.hybrid.goals import Goals
-from pyomo_models.hybrid.nlp import Nlp
-from pyomo_models.hybrid.optimiser import optimise
+from pyomo_models.hybrid.nlp import Nlp, UndefinedStartError
 from pyomo_models.hybrid.process import Process
-from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Plan, Run, Schedule, check_accuracy
+from pyomo_models.hybrid.results import Result, result_of
+from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Plan, Schedule, check_accuracy
+from pyomo_models.hybrid.search import SECONDS, NoPlanError, best_plan
 from pyomo_models.hybrid.shooting import Shooting
 from pyomo_models.hybrid.smoothing import blended_rates
 from pyomo_models.hybrid.stages import Stage, declared_stages, simulated_stages
+from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
-from pyomo_models.support.errors import ModelError, listing
+from pyomo_models.support.errors import ModelError
 
 MAX_UNKNOWNS = 1000
-_CHECKS = (2, 8, 32)  # of the states' bounds in each interval, until they hold in between
-_OVERSHOOT = 1e-3  # of a state's range
-
-
-@dataclass(frozen=True)
-class Result(Plan):
-    """A plan, and what simulating it gives. `violations` holds every bound on a state and every
-    constraint, with the most by which it is broken."""
-
-    objective: float
-    constraints: dict[str, float]
-    violations: dict[str, float]
-    run: Run
-    iterations: int = 0
 
 
 class ControlProblem:
@@ -44,21 +34,25 @@ class ControlProblem:
     variables hold throughout.
 
     Args:
+        process: Its variables and data are read anew at each call, and never changed.
         lengths: Of the intervals. They are fixed unless `length_bounds` is given.
         inputs: The first guess by name: one number, or one for each interval.
-        constraints: Relations by name.
+        minimize: The objective, or give `maximize`. With neither, any feasible plan will do.
+        constraints: Relations by name, such as `{"arrive": model.level == 1}`.
         length_bounds: The shortest and longest interval; the longest may be None.
+        tolerance: The integrator's relative tolerance.
+        max_events: A simulation with more events fails.
     """
 
     def __init__(
         self,
         process: Process,
-        lengths: Any,
-        inputs: Mapping[Any, Any] | None = None,
+        lengths: Levels,
+        inputs: Named[Levels] | None = None,
         *,
-        minimize: Any = None,
-        maximize: Any = None,
-        constraints: Mapping[str, Any] | None = None,
+        minimize: Formula | None = None,
+        maximize: Formula | None = None,
+        constraints: Mapping[str, RelationalExpression] | None = None,
         length_bounds: tuple[float, float | None] | None = None,
         tolerance: float = TOLERANCE,
         max_events: int = MAX_EVENTS,
@@ -74,12 +68,21 @@ class ControlProblem:
         self._inputs = {name: guess.inputs[name] for name in map(name_of, inputs or {})}
         self._shooting()  # to refuse a faulty expression now
 
-    def evaluate(self, plan: Any = None) -> Result:
-        """Simulate the first guess, a result, or the values in a model that was made here."""
-        return self._result(self._shooting(), self._schedule(plan))
+    def evaluate(self, plan: Plan | ConcreteModel | None = None) -> Result:
+        """Simulate a plan, and return its objective, constraints, violations and run.
 
-    def gradients(self, plan: Any = None) -> dict[str, Plan]:
-        """By adjoints, the derivatives of the 'objective' and of each constraint's body."""
+        Args:
+            plan: A result, or a model from `multistage` or `smoothed`. By default the first guess.
+        """
+        return result_of(self._shooting(), self._schedule(plan))
+
+    def gradients(self, plan: Plan | ConcreteModel | None = None) -> dict[str, Plan]:
+        """Differentiate the objective and the constraints at a plan, given as for `evaluate`.
+
+        Returns:
+            For "objective" and each constraint's name, the derivatives by the `lengths`, the
+            `inputs` and the `parameters`. They come from one backward pass of the adjoints.
+        """
         shooting, schedule = self._shooting(), self._schedule(plan)
         slopes = shooting.jacobian(shooting.simulate(schedule))
         return {
@@ -88,64 +91,117 @@ class ControlProblem:
         }
 
     def solve(
-        self, start: Any = None, *, options: Mapping[str, Any] | None = None, tee: bool = False
+        self,
+        start: Plan | ConcreteModel | None = None,
+        *,
+        options: Mapping[str, str | float] | None = None,
+        tee: bool = False,
+        search: float = SECONDS,
     ) -> Result:
-        """Optimise by simulation and adjoint gradients. `options` and `tee` are IPOPT's."""
-        schedule, iterations = self._schedule(start), 0
-        bounds = self._bounds(schedule)
-        if (unknowns := int(np.sum(bounds[0] < bounds[1]))) > MAX_UNKNOWNS:
+        """Optimise by simulation and adjoint gradients, across event sequences.
+
+        Args:
+            start: As for `evaluate`. If it is given, other event sequences are tried only where
+                IPOPT fails from it.
+            options: IPOPT's own.
+            tee: Whether IPOPT prints its iterations.
+            search: The most seconds of processor time for trying other event sequences. With 0,
+                IPOPT runs from the start alone.
+
+        Returns:
+            The best local optimum found, simulated.
+
+        Raises:
+            NoPlanError: If there is none. It holds the `closest` plan.
+        """
+        seconds = checks.positive("search", search, or_zero=True)
+        schedule = self._schedule(start)
+        nlp = Nlp(self._shooting(), *self._bounds(schedule), options or {}, tee)
+        if not (unknowns := int(np.sum(nlp.lower < nlp.upper))):
+            raise ModelError(
+                "There is nothing to choose. Declare inputs or parameters that are not fixed, or "
+                "give length_bounds."
+            )
+        if unknowns > MAX_UNKNOWNS:
             raise ModelError(
                 f"There are {unknowns:,} values to choose, and the limit is {MAX_UNKNOWNS:,}. "
                 "Use fewer intervals, or the multi-stage or smoothed model."
             )
-        for checks in _CHECKS:
-            nlp = Nlp(self._shooting(checks), *bounds, options or {}, tee)
-            schedule, count = optimise(nlp, schedule)
-            iterations += count
-            result = self._result(self._shooting(), schedule)
-            if not (broken := self._overshooting(result)):
-                return replace(result, iterations=iterations)
-        raise ModelError(
-            f"The bounds of {listing(broken)} hold at {_CHECKS[-1]} times in each interval, but "
-            "not at the start or in between. Use more intervals, or the multi-stage model."
-        )
+        return best_plan(nlp, schedule, seconds, widely=start is None)
 
     def multistage(
-        self, stages: Sequence[Any] | None = None, elements: int | None = 6, *, start: Any = None
-    ) -> Any:
-        """A Pyomo model in which each stage has one mode and a free length.
+        self,
+        stages: Sequence[str | Sequence[str]] | None = None,
+        elements: int | None = 6,
+        *,
+        start: Plan | ConcreteModel | None = None,
+    ) -> ConcreteModel:
+        """Build a Pyomo model in which each stage has one mode and a free length.
 
-        `stages` lists, for each interval, the mode in which it starts and then the names of the
-        events in it. By default they are those of `start`, or of the first guess. Each stage gets
-        `elements` Radau elements; with None the model is not discretised.
+        The model fixes the event sequence, so its optimum or infeasibility holds for that alone.
+
+        Args:
+            stages: For each interval, the mode in which it starts and then the names of the
+                events in it. By default they are those of `start`. Without either they are the
+                first guess's, unless those cannot meet the limits and `solve` comes closer.
+            elements: Radau elements in each stage. With None the model is not discretised.
+            start: As for `evaluate`. Its simulation gives the variables their values.
         """
         schedule, shooting = self._schedule(start), self._shooting()
-        if stages is None:
-            chosen = simulated_stages(self._process, shooting.simulate(schedule))
-        else:
+        if stages is not None:
             chosen = declared_stages(self._process, stages, schedule.lengths)
-        return self._collocated(shooting, schedule, chosen, elements)
+        else:
+            schedule = self._promising(shooting, schedule) if start is None else schedule
+            chosen = simulated_stages(self._process, shooting.simulate(schedule))
+        return collocation.build(shooting, schedule, chosen, self._length_bounds, elements)
 
-    def smoothed(self, smoothing: Any, elements: int | None = 6, *, start: Any = None) -> Any:
-        """A Pyomo model with one stage per interval, whose modes blend as in `Process.block`."""
+    def smoothed(
+        self,
+        smoothing: Smoothing,
+        elements: int | None = 6,
+        *,
+        start: Plan | ConcreteModel | None = None,
+    ) -> ConcreteModel:
+        """Build a Pyomo model with one stage per interval, in which the modes are blended.
+
+        Args:
+            smoothing: As for `Process.block`.
+            elements: As for `multistage`, like `start`.
+        """
         schedule, rates = self._schedule(start), blended_rates(self._process, smoothing)
         stages = [Stage(at, length, rates) for at, length in enumerate(schedule.lengths.tolist())]
-        return self._collocated(self._shooting(), schedule, stages, elements)
+        return collocation.build(self._shooting(), schedule, stages, self._length_bounds, elements)
 
-    def _collocated(
-        self, shooting: Shooting, guess: Schedule, stages: list[Stage], elements: int | None
-    ) -> Any:
-        return collocation.build(shooting, guess, stages, self._length_bounds, elements)
+    def _promising(self, shooting: Shooting, guess: Schedule) -> Schedule:
+        """The guess, unless its stages cannot meet the limits and another plan's come closer."""
+        if not any(self._process.transitions.values()):
+            return guess
+        try:
+            nlp = Nlp(shooting, *self._bounds(guess), {}, tee=False)
+        except ModelError:  # bounds that cross are for the diagnosis to report
+            return guess
+        if not 0 < np.sum(nlp.lower < nlp.upper) <= MAX_UNKNOWNS:
+            return guess
+        own = Feasibility(nlp, guess).trial(guess)
+        if own is None or own.feasible or edges.solved_stages(nlp, guess) is not None:
+            return guess
+        try:
+            found: Result | None = best_plan(nlp, guess, SECONDS, widely=True)
+        except NoPlanError as error:
+            found = error.closest
+        except UndefinedStartError:
+            found = None
+        return guess if found is None else Schedule.read(self._process, found)
 
-    def _shooting(self, checks: int = 0) -> Shooting:
-        return Shooting(self._process, self._goals, *self._accuracy, checks)
+    def _shooting(self) -> Shooting:
+        return Shooting(self._process, self._goals, *self._accuracy)
 
     def _schedule(self, plan: Any) -> Schedule:
         if plan is None:
             return Schedule.of(self._process, self._lengths, self._inputs)
-        if not isinstance(plan, Plan):
-            plan = collocation.plan_in(plan)
-        return Schedule.of(self._process, plan.lengths, plan.inputs, plan.parameters)
+        return Schedule.read(
+            self._process, plan if isinstance(plan, Plan) else collocation.plan_in(plan)
+        )
 
     def _bounds(self, guess: Schedule) -> tuple[Floats, Floats]:
         process, count = self._process, len(guess.lengths)
@@ -157,32 +213,6 @@ class ControlProblem:
             if not pairs[-1][0] <= pairs[-1][1]:
                 raise ModelError(f"The bounds of {variable.name} cross: {lower:g} to {upper:g}.")
         return np.array(pairs, dtype=float)[:, 0], np.array(pairs, dtype=float)[:, 1]
-
-    def _result(self, shooting: Shooting, schedule: Schedule) -> Result:
-        segments = shooting.simulate(schedule)
-        run, (objective, *values) = Run(self._process, segments), shooting.values(segments).tolist()
-        constraints = dict(zip(self._goals.relations, values, strict=True))
-        extents = [(name, level, level) for name, level in constraints.items()]
-        for name in (list(self._process.states)[at] for at in shooting.bounded):
-            extents.append((name, run.table[name].min(), run.table[name].max()))
-        ranges = [*self._goals.ranges(), *shooting.state_bounds[shooting.bounded]]
-        violations = {
-            name: float(np.max([lower - least, most - upper, 0.0]))
-            for (name, least, most), (lower, upper) in zip(extents, ranges, strict=True)
-        }
-        plan = vars(Plan.of(self._process, schedule))
-        return Result(
-            **plan, objective=objective, constraints=constraints, violations=violations, run=run
-        )
-
-    def _overshooting(self, result: Result) -> list[str]:
-        bounded = [name for name in self._process.states if name in result.violations]
-        levels = {name: result.run.table[name].to_numpy() for name in bounded}
-        return [
-            name
-            for name, each in levels.items()
-            if result.violations[name] > _OVERSHOOT * np.ptp(each) + 1e-7 * np.abs(each).max()
-        ]
 
 
 def _length_range(bounds: Any) -> tuple[float, float]:

@@ -1,11 +1,11 @@
 """`Process`: a hybrid declaration, and what can be derived from it without an objective."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from pyomo.core import Block
+from pyomo.dae import ContinuousSet
 
-from pyomo_models.hybrid.declaration import Declaration
+from pyomo_models.hybrid.declaration import Declaration, Levels, Named, Smoothing
 from pyomo_models.hybrid.equations import Equations
 from pyomo_models.hybrid.forward import integrate
 from pyomo_models.hybrid.runs import MAX_EVENTS, TOLERANCE, Run, Schedule, check_accuracy
@@ -30,15 +30,25 @@ class Process(Declaration):
 
     def simulate(
         self,
-        lengths: Any,
-        inputs: Mapping[Any, Any] | None = None,
+        lengths: Levels,
+        inputs: Named[Levels] | None = None,
         *,
         tolerance: float = TOLERANCE,
         max_events: int = MAX_EVENTS,
     ) -> Run:
-        """Integrate over one duration, or over intervals of these lengths, locating each event.
+        """Integrate from the initial state, locating each event. The model is not changed.
 
-        `inputs` gives, by name, one number or one for each interval. Others keep their values.
+        Args:
+            lengths: One duration, or the length of each interval.
+            inputs: By name, one number or one for each interval. Others keep their values.
+            tolerance: The integrator's relative tolerance.
+            max_events: More events than this are an error.
+
+        Returns:
+            The run, with its `events`, `modes`, `final` states and `table`.
+
+        Raises:
+            EventError: If events chatter, pile up or graze, or a state leaves its domain.
         """
         check_accuracy(tolerance, max_events)
         schedule = Schedule.of(self, lengths, inputs)
@@ -47,10 +57,13 @@ class Process(Declaration):
             self, integrate(equations, schedule.lengths, schedule.held, tolerance, max_events)
         )
 
-    def block(self, time: Any, smoothing: Any) -> Block:
-        """The equations on a `ContinuousSet`, with the modes blended across each guard.
+    def block(self, time: ContinuousSet, smoothing: Smoothing) -> Block:
+        """Return the equations as a block for your own model, with the modes blended.
 
-        `smoothing` is the width of the blend in the guards' units: a number, or one by event name.
+        Args:
+            time: The set by which the block's states and inputs are indexed.
+            smoothing: The width of the blend across a guard, in the guard's units: one number, or
+                one by event name. Each event needs another that leads back on the opposite guard.
         """
         rates = blended_rates(self, smoothing)
 

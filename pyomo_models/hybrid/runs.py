@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core.expr.numvalue import NumericValue
 
-from pyomo_models.hybrid.declaration import Declaration, by_name, number
+from pyomo_models.hybrid.declaration import Declaration, Levels, by_name, number
 from pyomo_models.hybrid.forward import Segment
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
@@ -64,6 +64,10 @@ class Schedule:
         ]
         return cls(spans, table, np.array(values))
 
+    @classmethod
+    def read(cls, process: Declaration, plan: "Plan") -> "Schedule":
+        return cls.of(process, plan.lengths, plan.inputs, plan.parameters)
+
     @property
     def held(self) -> Floats:
         return np.hstack([self.inputs, np.tile(self.parameters, (len(self.lengths), 1))])
@@ -100,6 +104,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Occurrence:
+    """An event that happened, and the modes before and after it."""
+
     name: str
     time: float
     source: str
@@ -107,7 +113,14 @@ class Occurrence:
 
 
 class Run:
-    """A simulation: its `events`, its sequence of `modes`, and the `final` states by name."""
+    """A simulation.
+
+    Attributes:
+        events: Each with its `name`, `time`, `source` and `target`.
+        sequence: The events' names.
+        modes: The first mode, and the one after each event.
+        final: The states at `final_time`, by name.
+    """
 
     def __init__(self, process: Declaration, segments: Sequence[Segment]) -> None:
         self._segments = segments
@@ -117,6 +130,7 @@ class Run:
             for each, after in pairwise(segments)
             if each.hit is not None
         )
+        self.sequence = tuple(event.name for event in self.events)
         self.modes = (segments[0].mode.name, *(event.target for event in self.events))
         self.final = dict(zip(self._states, segments[-1].last.tolist(), strict=False))
         self.final_time = segments[-1].end
@@ -133,8 +147,8 @@ class Run:
             moments += [(time, segment) for time in times]
         return self._frame(moments)
 
-    def at(self, times: Any) -> "pd.DataFrame":
-        """The same at the given times; at an event, the values just before it."""
+    def at(self, times: Levels) -> "pd.DataFrame":
+        """The columns of `table` at one time or several; at an event, the values just before it."""
         wanted = _numbers(times, "Each time")
         if wanted.size and not 0 <= wanted.min() <= wanted.max() <= self.final_time * (1 + 1e-12):
             raise ModelError(f"The times must lie between 0 and {self.final_time:g}.")

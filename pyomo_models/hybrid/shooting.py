@@ -1,12 +1,13 @@
 """The objective and constraints as functions of a schedule, with their adjoint gradients."""
 
+import copy
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
 
-from pyomo_models.hybrid.adjoint import sensitivities
+from pyomo_models.hybrid.adjoint import Sensitivities, sensitivities
 from pyomo_models.hybrid.declaration import Declaration, own_bounds
 from pyomo_models.hybrid.equations import Equations
 from pyomo_models.hybrid.forward import NthEvent, Segment, integrate
@@ -17,21 +18,31 @@ from pyomo_models.support.arrays import Floats
 
 
 class Shooting:
-    """The rows are the objective and the constraints. With `checks`, each bounded state follows,
-    at that many evenly spaced times in each interval. Last comes, for each interval that is tied
-    to an event, the time by which that event is late."""
+    """The rows are the objective and the constraints. After `checking`, the bounded states follow.
+    Last comes, for each interval that is tied to an event, the time by which that event is late."""
 
     def __init__(
-        self, process: Declaration, goals: Goals, tolerance: float, max_events: int, checks: int = 0
+        self, process: Declaration, goals: Goals, tolerance: float, max_events: int
     ) -> None:
         self.goals, self._tolerance, self._max_events = goals, tolerance, max_events
         self.equations = Equations(process, [integrand for _, integrand in goals.integrals])
         self.state_bounds = np.array([own_bounds(each) for each in process.states.values()])
         self.bounded = np.flatnonzero(np.isfinite(self.state_bounds).any(axis=1))
-        self._checked = self.bounded if checks else self.bounded[:0]
-        self._pieces = checks if self._checked.size else 1
+        self._checked, self._pieces = self.bounded[:0], 1
         self._finals: dict[str, Evaluator] = {}
         self._symbols, self._rates, self._bodies = self._translate(process)
+
+    def split(self, pieces: int) -> "Shooting":
+        """The same, with each interval integrated in that many equal pieces."""
+        other = copy.copy(self)
+        other._pieces = pieces
+        return other
+
+    def checking(self, checks: int) -> "Shooting":
+        """The same, with each bounded state as a row at that many times in each interval."""
+        other = self.split(checks if self.bounded.size else 1)
+        other._checked = self.bounded
+        return other
 
     def _translate(self, process: Declaration) -> tuple[ca.SX, ca.SX, ca.SX]:
         equations, count = self.equations, self.equations.count + 1
@@ -92,17 +103,27 @@ class Shooting:
         delays = goals + pieces * len(checked) + np.arange(len(tied))
         rows = goals + pieces * len(checked) + len(tied)
 
-        def seed(piece: int) -> Floats:
-            slopes = np.zeros((rows, 1 + size))
+        def seed(k: int) -> Floats:
+            slopes, piece = np.zeros((rows, 1 + size)), segments[k].interval
+            if segments[k].hit is not None:
+                return slopes
             slopes[goals + piece * len(checked) + np.arange(len(checked)), 1 + checked] = 1.0
             slopes[delays[tied == piece], 0] = 1.0
             if piece == pieces - 1:
                 slopes[:goals] = final[:, 1 : size + 2]
             return slopes
 
-        found = sensitivities(self.equations, segments, seed, self._tolerance)
+        found = self.backward(segments, seed)
         found.ends[delays, tied] = -1.0
         found.held[:goals, -1] += final[:, size + 2 :]
+        return self.flattened(found)
+
+    def backward(self, segments: Sequence[Segment], seed: Callable[[int], Floats]) -> Sensitivities:
+        return sensitivities(self.equations, segments, seed, self._tolerance)
+
+    def flattened(self, found: Sensitivities) -> Floats:
+        """Derivatives by each piece's end and held values, as derivatives by `Schedule.flat`."""
+        rows, pieces = found.ends.shape
         # A longer interval moves its own end and every later one.
         by_length = np.cumsum(found.ends[:, ::-1], axis=1)[:, ::-1]
         grouped = rows, pieces // self._pieces, self._pieces
