@@ -24,6 +24,7 @@ nav:
       - estimating.md
       - hybrid.md
       - fitting.md
+      - measurement-files.md
       - adaptive.md
   - Case studies:
       - case-studies.md

@@ -24,7 +24,7 @@ from pyomo_models.estimation import (
 )
 from pyomo_models.estimation.experiments import model_times
 from pyomo_models.estimation.images.frames import STACK_SUFFIXES
-from pyomo_models.estimation.measurements import find_column
+from pyomo_models.estimation.measurements import find_column, read_quietly
 from pyomo_models.estimation.report.page import render_fit
 from pyomo_models.estimation.summary import Verdict
 from pyomo_models.estimation.unknowns import Survey
@@ -57,7 +57,8 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
         warnings.simplefilter("always", UserWarning)
         reader = read_frames if is_stack else read_measurements
         reading = reading_options(reader, options.pop("reading", {}))
-        loaded: list[Any] = [reader(each, **reading) for each in data]
+        load = reader if is_stack else read_quietly  # a table's notes go with its fit
+        loaded: list[Any] = [load(each, **reading) for each in data]
     _warn([str(each.message) for each in remarks])
     model = _installed_model(target) if file is None else file.model()
     title = f"Fit of {target if file is None else file.label}"
@@ -74,8 +75,6 @@ def run_fit(target: str, data: tuple[str, ...], options: dict[str, Any]) -> int:
                 problem = fit_problem(model, loaded, **options)
                 return _explain(result, relaxation.diagnose(problem, progress=update), paths)
     _present(result, title, paths)
-    if isinstance(result, Fit) and result.verified is False:
-        return console.NO_VERDICT
     return _EXIT_CODES.get(result.summary().verdict, console.NO_VERDICT)
 
 
@@ -100,6 +99,12 @@ def reading_options(reader: Callable[..., Any], texts: dict[str, str]) -> dict[s
         raise unknown_name("option of --read", name, known)
     if "columns" in options:
         options["columns"] = options["columns"].split(",")
+    if "missing" in options:
+        options["missing"] = [
+            console.literal(each) for each in options["missing"].split(",") if each
+        ]
+    if "channel" in options:
+        options["channel"] = console.literal(options["channel"])
     if "day_first" in options:
         options["day_first"] = console.literal(options["day_first"])
         if not isinstance(options["day_first"], bool):
@@ -138,10 +143,10 @@ def _for_images(model: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 def _timetable(model: Any, options: dict[str, Any]) -> Any:
     """The table of --times, in the model's unit of time."""
-    table, survey = read_measurements(options["times"]), Survey.of(model, options.get("time"))
+    table, survey = read_quietly(options["times"]), Survey.of(model, options.get("time"))
     horizon = survey.catalog.axes[0].first(), survey.catalog.axes[0].last()
     times, notes = model_times(table, survey.time_unit, horizon, from_first=True)
-    _warn(notes)
+    _warn([*table.attrs["notes"], *notes])
     return table.set_axis(times)
 
 
@@ -152,7 +157,8 @@ def _warn(remarks: list[str]) -> None:
 
 def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:
     output, summary = console.terminal(), result.summary()
-    colour = "green" if summary.verdict is Verdict.FITTED else "red"
+    colour = "yellow" if summary.is_doubtful else "green"
+    colour = colour if summary.verdict is Verdict.FITTED else "red"
     output.print(terminal.plain(summary.verdict.value.upper(), f"bold {colour}"), end="  ")
     output.print(terminal.plain(summary.headline))
     for section in summary.sections:
@@ -171,6 +177,8 @@ def _present(result: Fit | ImageFit, title: str, paths: dict[str, Any]) -> None:
 def _explain(result: Fit, diagnosis: relaxation.Diagnosis, paths: dict[str, Any]) -> int:
     output = console.terminal()
     show(diagnosis, output)
+    for note in result.notes:
+        output.print("", terminal.plain(note), sep="\n")
     if diagnosis.verdict == "feasible":
         found = ", ".join(f"{name}={x:.6g}" for name, x in diagnosis.trajectories.constants.items())
         output.print("", terminal.plain(f"The fit itself failed. Start it from {found}."), sep="\n")

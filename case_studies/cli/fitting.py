@@ -125,7 +125,7 @@ def fit(target: str, data: tuple[str, ...], **options: Any) -> int:
     .npz, TIFF or a folder with a CSV file for each frame.
 
     Exits with 0 if fitted, 1 if the band or the limits cannot be met, 2 on bad input, and 3 if
-    the solver fails or simulation does not confirm the fit.
+    the fit is poor, the solver fails or simulation does not confirm the fit.
     """
     from case_studies.cli.fit_runs import run_fit
 

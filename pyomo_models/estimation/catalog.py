@@ -52,8 +52,9 @@ class Catalog:
             return self._names_of(reference)
         wanted = reference.strip()
         found = select(wanted, self.lines)
-        if not found:
-            with suppress(OSError, ValueError, TypeError, ModelError):  # Pyomo's parser
+        # A name may come from a file's header, and Pyomo's parser unpickles what follows a bar.
+        if not found and "|" not in wanted:
+            with suppress(OSError, ValueError, TypeError, AssertionError, IndexError, ModelError):
                 found = set(self._names_of(self._model.find_component(wanted)))
         if not found and not select(wanted, self._immutable):
             folded = select(wanted.casefold(), map(str.casefold, self.lines))

@@ -110,7 +110,9 @@ def _compare_rates(
                 f"the rate of {name} reaches {rates[worst]:.4g} at time {at[worst]:.4g}, past its "
                 f"{side} limit by {excess[worst]:.3g}"
             )
-            result.rough = np.append(result.rough, at[excess > _BREACH * size / 2])
+            # A breach at the mesh's own points is the solver's rounding, which no mesh cures.
+            if excess[: len(times)].max() <= _BREACH * size:
+                result.rough = np.append(result.rough, at[excess > _BREACH * size / 2])
         result.rate_limits.append(
             RateLimit(
                 name=name,

@@ -6,12 +6,22 @@ from typing import Any
 import numpy as np
 
 from pyomo_models.dynamics.trajectories import doc_and_unit, finite_list
+from pyomo_models.estimation.adequacy import (
+    FEWEST_FOR_PATTERN,
+    LITTLE,
+    Residuals,
+    as_share,
+    explained_share,
+    shortfall,
+)
 from pyomo_models.estimation.checking import Check
 from pyomo_models.estimation.experiments import Samples
 from pyomo_models.estimation.joint import Attempt, Joint
 from pyomo_models.estimation.records import Estimate, Output
 from pyomo_models.estimation.request import Request
 from pyomo_models.estimation.results import Fit
+from pyomo_models.estimation.sampling import interpolation
+from pyomo_models.estimation.trials import Trial
 from pyomo_models.estimation.uncertainty import (
     RESOLUTION,
     UNDETERMINED,
@@ -22,19 +32,29 @@ from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import listing
 
 MOST_SAMPLES_KEPT = 20_000  # of each series
+_CURVE_POINTS = 200, 5000  # the fewest and the most
 _ROWS_AT_ONCE = 50_000
 
 
 def describe(request: Request, joint: Joint, attempt: Attempt, checks: Sequence[Check]) -> Fit:
-    point, outputs, errors = attempt.solution.point, [], []
+    point, outputs, series = attempt.solution.point, [], []
     for trial, place in zip(joint.trials, joint.places, strict=True):
         for name, samples in trial.experiment.outputs.items():
             fitted = trial.readings[name] @ point[place[trial.outputs[name]]]
             unit = doc_and_unit(request.survey.catalog.first(name))[1]
-            outputs.append(_output(name, trial.experiment.name, unit, samples, fitted))
-            errors.append((samples.values - fitted) * np.sqrt(samples.weights))
-    squared_error = float(sum(each @ each for each in errors))
-    spare = sum(map(len, errors)) - len(joint.columns) + len(joint.ties)
+            run, is_state = trial.experiment.name, name in request.survey.catalog.rates()
+            moments = _curve_times(trial, samples)
+            reading = interpolation(trial.mesh, moments, is_state, moments[:0])
+            curve = moments, reading @ point[place[trial.outputs[name]]]
+            outputs.append(_output(name, run, unit, samples, fitted, curve))
+            label = name if len(joint.trials) == 1 else f"{name} in {run}"
+            errors = (samples.values - fitted) * np.sqrt(samples.weights)
+            series.append(Residuals(name, label, samples, errors))
+    squared_error = float(sum(each.errors @ each.errors for each in series))
+    unknowns = len(joint.columns) - len(joint.ties)
+    spare = sum(len(each.errors) for each in series) - unknowns
+    explained = explained_share(series, unknowns)
+    poor = shortfall(series, explained)
     spread = _uncertainty(joint, attempt, _noise(request, joint, squared_error, spare))
     estimates = _estimates(joint, attempt, spread)
     worst = min(checks, key=lambda each: {False: 0, None: 1, True: 2}[each.verified])
@@ -46,13 +66,19 @@ def describe(request: Request, joint: Joint, attempt: Attempt, checks: Sequence[
     if binding or is_banded or any(e.active for e in limits) or any(e.at_bound for e in estimates):
         notes.append("The standard errors ignore the active limits and bounds.")
     if estimates:
-        notes += _doubts(request, outputs, errors, spare, attempt.misfit)
+        notes += _doubts(request, series, spare)
+    if not poor and explained is not None and explained < LITTLE:
+        notes.append(
+            f"The fit explains {as_share(explained)} of the variance. The rest looks like noise."
+        )
     deviations = [each.deviation for each in checks if each.deviation is not None]
     return Fit(
         status="fitted",
         estimates=estimates,
         correlation=[finite_list(row) for row in spread.correlation],
         squared_error=squared_error,
+        explained=explained,
+        poor=poor,
         outputs=tuple(outputs),
         rate_limits=limits,
         verified=worst.verified,
@@ -64,7 +90,21 @@ def describe(request: Request, joint: Joint, attempt: Attempt, checks: Sequence[
     )
 
 
-def _output(name: str, experiment: str, unit: str, samples: Samples, fitted: Floats) -> Output:
+def _curve_times(trial: Trial, samples: Samples) -> Floats:
+    """Enough to draw the model between the samples too."""
+    times = trial.mesh.times[trial.mesh.times <= samples.times[-1]]
+    places = np.linspace(0, len(times) - 1, int(np.clip(len(times), *_CURVE_POINTS)))
+    return np.append(np.interp(places, np.arange(len(times)), times), samples.times[-1])
+
+
+def _output(
+    name: str,
+    experiment: str,
+    unit: str,
+    samples: Samples,
+    fitted: Floats,
+    curve: tuple[Floats, Floats],
+) -> Output:
     errors = samples.values - fitted
     kept = np.unique(np.linspace(0, len(errors) - 1, MOST_SAMPLES_KEPT).round().astype(int))
     return Output(
@@ -78,6 +118,8 @@ def _output(name: str, experiment: str, unit: str, samples: Samples, fitted: Flo
         times=samples.times[kept].tolist(),
         measured=samples.values[kept].tolist(),
         fitted=fitted[kept].tolist(),
+        curve_times=curve[0].tolist(),
+        curve=curve[1].tolist(),
     )
 
 
@@ -141,35 +183,20 @@ def _estimates(joint: Joint, attempt: Attempt, spread: Uncertainty) -> tuple[Est
     return tuple(estimates)
 
 
-def _doubts(
-    request: Request, outputs: list[Output], errors: list[Floats], spare: int, misfit: float
-) -> list[str]:
+def _doubts(request: Request, series: list[Residuals], spare: int) -> list[str]:
     """Signs that the assumptions behind the standard errors do not hold."""
     notes = []
     is_known = request.options.sigma is not None
     if spare <= 0 and not is_known:
         notes.append("No samples are left over to estimate the noise from. Give sigma.")
-    if misfit > 0.5:
-        notes.append(
-            "The fit explains less than half of the data's variance. The model may be wrong, or "
-            "the minimum a local one: try other guesses."
-        )
-    noisy = [
-        (output, error)
-        for output, error in zip(outputs, errors, strict=True)
-        if len(error) >= 10 and output.rms > RESOLUTION * np.ptp(output.measured)
-    ]
-    drifting = [
-        output.name
-        for output, error in noisy
-        if error[1:] @ error[:-1] > max(0.3, 3 / np.sqrt(len(error))) * (error @ error)
-    ]
+    noisy = [e for e in series if len(e.errors) >= FEWEST_FOR_PATTERN and not e.is_exact]
+    drifting = [each.output for each in series if each.has_pattern]
     if drifting:
         notes.append(
             f"The residuals of {listing(drifting)} follow a pattern in time, so the model misses "
             "something and the standard errors are too small."
         )
-    levels = [np.sqrt(np.mean(error**2)) for _, error in noisy]
+    levels = [np.sqrt(np.mean(each.errors**2)) for each in noisy]
     if is_known and levels and max(levels) > 2:
         notes.append(f"The residuals are up to {max(levels):.3g} times sigma, which is too small.")
     if not is_known and levels and max(levels) > 3 * min(levels):

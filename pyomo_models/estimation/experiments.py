@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_models.estimation.clocks import SECONDS_IN
-from pyomo_models.estimation.measurements import find_column, read_measurements
+from pyomo_models.estimation.measurements import find_column, read_quietly
+from pyomo_models.estimation.reading.clocks import SECONDS_IN
+from pyomo_models.estimation.reading.names import time_rank, time_stem
 from pyomo_models.estimation.signals import Signal
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError
@@ -53,7 +54,7 @@ def named_tables(data: Any) -> "dict[str, pd.DataFrame]":
         raise ModelError(f"Give from 1 to {MAX_EXPERIMENTS} experiments, not {len(sources)}.")
     tables: dict[str, pd.DataFrame] = {}
     for position, (name, source) in enumerate(sources, start=1):
-        table = read_measurements(source) if isinstance(source, str | os.PathLike) else source
+        table = read_quietly(source) if isinstance(source, str | os.PathLike) else source
         if not isinstance(table, pd.DataFrame):
             raise ModelError(
                 f"An experiment is a path or a pandas DataFrame, not {type(source).__name__}."
@@ -68,9 +69,9 @@ def _by_time(name: str, table: "pd.DataFrame") -> "pd.DataFrame":
     import pandas as pd
 
     if isinstance(table.index, pd.RangeIndex) or table.index.name is None:
-        clocks = [each for each in table if str(each).strip().casefold() == "time" or each == "t"]
-        if clocks:
-            table = table.set_index(clocks[0])
+        ranks = {each: time_rank(each.strip()) for each in table if isinstance(each, str)}
+        if max(ranks.values(), default=0) > 1:
+            table = table.set_index(max(ranks, key=ranks.__getitem__))
         elif isinstance(table.index, pd.RangeIndex) and table.index.name is None:
             raise ModelError(f"The table '{name}' has no times. Index it by time: set_index(...).")
     if table.empty or not table.columns.is_unique:
@@ -81,10 +82,12 @@ def _by_time(name: str, table: "pd.DataFrame") -> "pd.DataFrame":
         table.attrs["time_unit"] = "s"
     if table.index.dtype.kind not in "iuf" or not np.isfinite(table.index).all():
         raise ModelError(f"The index of '{name}' must hold a time for every row.")
-    if not table.index.is_unique:
-        again = table.index[table.index.duplicated()][0]
-        raise ModelError(f"The table '{name}' repeats the time {again:g}. Keep one of the rows.")
-    return table.sort_index()
+    ordered = table.sort_index(kind="stable")
+    stated = time_stem(str(table.index.name or "").strip())[1].casefold()
+    if stated in SECONDS_IN and "time_unit" not in table.attrs:
+        ordered = ordered.set_axis(ordered.index * SECONDS_IN[stated])
+        ordered.attrs["time_unit"] = stated
+    return ordered
 
 
 def numbers_in(table: "pd.DataFrame", name: str) -> Floats:

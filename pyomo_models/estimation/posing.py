@@ -191,16 +191,21 @@ def _band(
     """One limit on the error's magnitude, so that a repair widens both sides alike."""
     points = np.ravel(abs(reading).argmax(axis=1))
     is_off = np.abs(mesh.times[points] - samples.times) > 1e-5 * np.ptp(mesh.times)
+    starts = np.flatnonzero(np.diff(samples.times, prepend=-np.inf))
+    points = points[starts]
     if is_off.any() or not np.diff(points).all():
         raise ModelError("A band needs a mesh point at each sample. Give the model undiscretised.")
     times, axis, word = mesh.times.tolist(), catalog.axes[0], _word(name)
-    measured = np.interp(mesh.times, mesh.times[points], samples.values).tolist()
+    # Replicates leave less room, about their middle.
+    low, high = (each.reduceat(samples.values, starts) for each in (np.minimum, np.maximum))
+    room = dict(zip(points.tolist(), (samples.band - (high - low) / 2).tolist(), strict=True))
+    measured = np.interp(mesh.times, mesh.times[points], (low + high) / 2).tolist()
     doc = _with_unit(f"error of {name.removesuffix('[*]')}", doc_and_unit(catalog.first(name))[1])
     # With a variable for the error, a diagnosis reports the band's width rather than its edge.
     error = _add(model, f"error_{word}", Var(axis, initialize=0.0, doc=doc))
     defined = {t: error[t] == line[at] - measured[at] for at, t in enumerate(times)}
     _add(model, f"error_{word}_is", _constraint(axis, defined))
-    rows = {times[at]: abs(error[times[at]]) <= samples.band for at in points.tolist()}
+    rows = {times[at]: abs(error[times[at]]) <= width for at, width in room.items()}
     return _add(model, f"band_{word}", _constraint(axis, rows, doc))
 
 

@@ -35,6 +35,8 @@ class Output:
     times: list[float] = field(repr=False)
     measured: list[float] = field(repr=False)
     fitted: list[float] = field(repr=False)
+    curve_times: list[float] = field(default_factory=list, repr=False)
+    curve: list[float] = field(default_factory=list, repr=False)  # the model, between samples too
 
 
 @dataclass(frozen=True, kw_only=True)

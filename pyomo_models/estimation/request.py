@@ -16,6 +16,12 @@ from pyomo_models.estimation.experiments import (
     named_tables,
     numbers_in,
 )
+from pyomo_models.estimation.matching import (
+    looseness,
+    require_preferred,
+    unit_doubts,
+    variables_named,
+)
 from pyomo_models.estimation.measurements import find_column
 from pyomo_models.estimation.signals import Signal, rate_sides
 from pyomo_models.estimation.unknowns import (
@@ -30,6 +36,8 @@ from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_EXTREME = 1e100  # a sigma or weight beyond which squared errors may overflow
 
 
 @dataclass(frozen=True)
@@ -112,7 +120,11 @@ class _Reader:
     def __init__(self, survey: Survey, options: Options, tables: "dict[str, pd.DataFrame]") -> None:
         self._survey, self._options, self._tables = survey, options, tables
         self._catalog = catalog = survey.catalog
-        self.notes: list[str] = []
+        self.notes = [
+            note if len(tables) == 1 else f"{name}: {note}"
+            for name, table in tables.items()
+            for note in table.attrs.get("notes", ())
+        ]
         self.inputs = {
             catalog.find_one(reference, "input", timed=False): source
             for reference, source in pairs(options.inputs, "inputs")
@@ -143,16 +155,20 @@ class _Reader:
         unmatched = []
         for table in self._tables.values():
             used = {find_column(table, each) for each in taken if _names_one(table, each)}
-            for column in (each for each in table if isinstance(each, str) and each not in used):
-                found = [name for name in catalog.matches(column) if catalog.has_time(name)]
+            matched: dict[str, str] = {}
+            free = [each for each in table if isinstance(each, str) and each not in used]
+            for column in sorted(free, key=lambda each: looseness(catalog, each)):
+                found = variables_named(catalog, column)
                 if len(found) != 1:
                     unmatched.append(column)
                 elif found[0] in self._outputs or found[0] in self.inputs:
-                    continue
+                    if found[0] in matched:
+                        require_preferred(catalog, found[0], matched[found[0]], column)
+                        unmatched.append(column)
                 elif found[0] in self._survey.given or catalog.first(found[0]).ctype is Param:
-                    self.inputs[found[0]] = column
+                    self.inputs[found[0]] = matched[found[0]] = column
                 elif by_name:
-                    self._outputs[found[0]] = column
+                    self._outputs[found[0]] = matched[found[0]] = column
         if not self._outputs:
             timed = (name for name in catalog.lines if catalog.has_time(name))
             raise ModelError(
@@ -161,7 +177,7 @@ class _Reader:
             )
         if by_name and unmatched:
             self.notes.append(
-                f"Not used, since no single variable has the name: {listing(unmatched)}."
+                f"Not used, since no variable of its own has the name: {listing(unmatched)}."
             )
 
     def _by_output(self, given: Any, what: str) -> dict[str, Any]:
@@ -231,6 +247,10 @@ class _Reader:
                 outputs[output] = samples
             else:
                 self.notes.append(f"The column '{column}' of '{name}' holds no values.")
+        sources = {**self._outputs, **{key: own(each, key) for key, each in self.inputs.items()}}
+        for variable, column in sources.items():
+            if _names_one(table, column):
+                self.notes += unit_doubts(self._catalog, variable, table, column)
         if not outputs:
             raise ModelError(f"'{name}' has no values for {listing(self._outputs)}.")
         initial = {state: self._start(state, each, outputs) for state, each in starts.items()}
@@ -251,6 +271,8 @@ class _Reader:
         known = ~np.isnan(values) & ((sizes != 0) | bool(self._sigma))
         for at in np.flatnonzero(known & ~(sizes > 0)):
             raise ModelError(f"The {what} of {output} is not positive at time {table.index[at]:g}.")
+        for at in np.flatnonzero(known & ((sizes < 1 / _EXTREME) | (sizes > _EXTREME))):
+            raise ModelError(f"The {what} of {output}, {sizes[at]:g}, is out of range. Check it.")
         band = self._band.get(output)
         return Samples(
             times[known],
@@ -267,7 +289,8 @@ class _Reader:
                 f"{state} is not measured in the first row, so it cannot start there. Give its "
                 f"initial value as a number, or as '{ESTIMATE}'."
             )
-        return float(outputs[state].values[0])
+        samples = outputs[state]
+        return float(samples.values[samples.times == samples.times[0]].mean())
 
 
 def _names_one(table: "pd.DataFrame", column: Any) -> bool:

@@ -27,12 +27,18 @@ _REMEDY = "Save it again with --json or Fit.save."
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """Unless `status` is 'fitted', there are no estimates, and `reason` says why."""
+    """Unless `status` is 'fitted', there are no estimates, and `reason` says why.
+
+    `explained` is the share of the data's variance that the model explains. Where that is too
+    little to trust the estimates, `poor` says so.
+    """
 
     status: Literal["fitted", "infeasible", "failed"]
     estimates: tuple[Estimate, ...]
     correlation: list[list[float | None]] = field(default_factory=list, repr=False)
     squared_error: float | None = None
+    explained: float | None = None
+    poor: str = ""
     outputs: tuple[Output, ...] = ()
     rate_limits: tuple[RateLimit, ...] = ()
     verified: bool | None = None
@@ -65,9 +71,11 @@ class Fit:
             headline = f"{self.reason[:1].upper()}{self.reason[1:]}."
             return Summary(Verdict(self.status), headline, [], self.notes)
         open_names = [each.label for each in self.estimates if not each.determined]
-        headline = f"The data do not determine {', '.join(open_names)}. " if open_names else ""
+        headline = f"The model does not describe the data: {self.poor}. " if self.poor else ""
+        headline += f"The data do not determine {', '.join(open_names)}. " if open_names else ""
+        advice = "Check the model and its inputs, or try other guesses."
         headline += {
-            True: "Simulation confirms the fit.",
+            True: advice if self.poor else "Simulation confirms the fit.",
             False: f"Simulation does NOT confirm the fit: {self.reason}.",
             None: f"The fit could not be checked by simulation: {self.reason}.",
         }[self.verified]
@@ -79,7 +87,10 @@ class Fit:
         ]
         sections = [each for each in tables if each.rows]
         is_doubtful = bool(open_names) or not self.verified
-        return Summary(Verdict.FITTED, headline, sections, self.notes, is_doubtful)
+        verdict = Verdict.UNCONFIRMED if self.verified is False else Verdict.FITTED
+        return Summary(
+            Verdict.POOR if self.poor else verdict, headline, sections, self.notes, is_doubtful
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each estimate."""
@@ -105,7 +116,9 @@ class Fit:
         )
         count = len(result.estimates)
         if [len(row) for row in result.correlation] != [count] * count or not all(
-            len(each.times) == len(each.measured) == len(each.fitted) for each in result.outputs
+            len(each.times) == len(each.measured) == len(each.fitted)
+            and len(each.curve_times) == len(each.curve)
+            for each in result.outputs
         ):
             raise ModelError(f"'{path}' is damaged: its parts do not fit together. {_REMEDY}")
         return result

@@ -33,11 +33,21 @@ class Signal:
 
     @classmethod
     def sampled(cls, name: str, times: Floats, values: Floats, linear: bool = False) -> "Signal":
-        """Gaps are bridged, and the first value also holds before its time."""
+        """Gaps are bridged, the first value also holds earlier, and the last at a time counts."""
         known = ~np.isnan(values)
         if not known.any():
             raise ModelError(f"{name} has no values.")
         times, values = times[known], values[known]
+        is_again = np.diff(times) == 0
+        differs = is_again & (np.diff(values) != 0)
+        # A step may be logged as two rows, but runs that differ throughout are no replicates.
+        if differs.sum() > 1 and len(set(times[1:][differs])) > len(set(times)) / 2:
+            raise ModelError(
+                f"{name} has several values at most times, such as {times[1:][differs][0]:g}. "
+                "Give each experiment a table of its own."
+            )
+        is_last = np.append(~is_again, True)
+        times, values = times[is_last], values[is_last]
         changes = values[1:] != values[:-1]
         kept = np.append(True, changes) | (linear & np.append(changes, False))
         return cls(times[kept], values[kept], linear, name=name)

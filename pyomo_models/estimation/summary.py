@@ -13,6 +13,8 @@ _STRONG = 0.9
 
 class Verdict(Enum):
     FITTED = "fitted"
+    POOR = "poor fit"
+    UNCONFIRMED = "unconfirmed"
     INFEASIBLE = "infeasible"
     FAILED = "failed"
 

@@ -16,6 +16,11 @@ from tests.benchmarks.measuring import in_fresh_process, report
 TIMES = np.arange(25) * 5.0
 VOLTS, NOISE, TOLERANCE = 22.0, 0.05, 0.1
 SAMPLE = 2000  # pixels on which the peer is timed
+CLEAN_FILES = {
+    "with seconds": ("", ",", "."),
+    "with ISO dates": ("%Y-%m-%d %H:%M:%S", ",", "."),
+    "with German dates and decimal commas": ("%d.%m.%Y %H:%M:%S", ";", ","),
+}
 
 
 def cpu_timed(work):
@@ -76,12 +81,24 @@ def image(rows, columns):
 
 
 def long_file(path):
-    """Seconds to read it, to read and fit it, and for pandas to read it."""
+    """Seconds to read it, and to read and fit it."""
     reading, table = cpu_timed(lambda: read_measurements(path))
     model = first_order()
     fitting, result = cpu_timed(lambda: fit(model, table, outputs={"T": "T1"}, inputs={"u": "Q1"}))
     assert result.verified and abs(result["a"].value / -0.006 - 1) < 1e-2
-    return reading, reading + fitting, cpu_timed(lambda: pd.read_csv(path))[0]
+    return reading, reading + fitting
+
+
+def against_pandas(folder, stamp, separator, decimal):
+    """The time to read a million rows, as a multiple of that which `pandas.read_csv` takes."""
+    table, path = pd.read_csv(Path(folder, "1000000.csv")), Path(folder, "other.csv")
+    if stamp:
+        table["Time"] = pd.date_range("2024-01-13", periods=len(table), freq="s").strftime(stamp)
+    table.to_csv(path, sep=separator, decimal=decimal, index=False)
+    ours, found = median_of_three(lambda: read_measurements(path))
+    peer, same = median_of_three(lambda: pd.read_csv(path, sep=separator, decimal=decimal))
+    assert np.array_equal(found["T1"], same["T1"]) and found.index[-1] in (900, len(table) - 1)
+    return ours / peer
 
 
 def write_file(folder, rows):
@@ -107,10 +124,15 @@ def run():
         "added memory, for 4 times the pixels", (memory - idle) / (little - idle), at_most=6
     )
     with tempfile.TemporaryDirectory() as folder:
-        (short, short_both, _), little = in_fresh_process(long_file, write_file(folder, 250_000))
-        (reading, both, peer), memory = in_fresh_process(long_file, write_file(folder, 1_000_000))
+        (short, short_both), little = in_fresh_process(long_file, write_file(folder, 250_000))
+        (reading, both), memory = in_fresh_process(long_file, write_file(folder, 1_000_000))
+        ratios = {
+            name: in_fresh_process(against_pandas, folder, *each)[0]
+            for name, each in CLEAN_FILES.items()
+        }
     yield report("a million rows, read [CPU s]", reading)
-    yield report("as a multiple of pandas.read_csv", reading / peer)
+    for name, ratio in ratios.items():
+        yield report(f"as a multiple of pandas.read_csv, {name}", ratio, at_most=4)
     yield report("a million rows, read and fitted [CPU s]", both)
     yield report("peak memory [MB]", memory, at_most=2000)
     yield report("time to read, for 4 times the rows", reading / short, at_most=6)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_models.estimation.images.adequacy import judge_cells
 from pyomo_models.estimation.images.binning import average, cell_size, stuck_pixels
 from pyomo_models.estimation.images.cell_model import CellModel, prepare
 from pyomo_models.estimation.images.cells import CELLS_AT_ONCE, CellFits, CellFitter
 from pyomo_models.estimation.images.clusters import aggregate
-from pyomo_models.estimation.images.frames import Frames, read_frames, require_stack
+from pyomo_models.estimation.images.frames import Frames, read_frames
 from pyomo_models.estimation.images.results import STATUSES, ImageFit
+from pyomo_models.estimation.images.stacks import require_stack
 from pyomo_models.estimation.request import Options
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Flags, Floats, Indices
@@ -81,8 +83,9 @@ def fit_images(
         raise ModelError(f"No cell has values in {needed} frames, as a fit needs. Check the stack.")
     fitter = fitter.seeded(histories[:, np.flatnonzero(alive)[:: max(alive.sum() // _SAMPLE, 1)]])
     fits = _fit_all(fitter, histories, np.flatnonzero(alive), workers, notes)
-    status = _statuses(fits, alive, tolerance)
     has_model = fits.converged & ~fits.infeasible
+    explained, is_missed = judge_cells(histories, fits.rms, has_model, len(fitter.guess))
+    status = _statuses(fits, alive, is_missed if tolerance is None else fits.rms > tolerance)
 
     def as_map(numbers: Floats) -> Floats:
         return np.where(has_model, numbers, np.nan).reshape(shape)
@@ -103,6 +106,7 @@ def fit_images(
         cluster_rms=rms,
         clusters=table,
         tolerance=tolerance,
+        explained=explained,
         cell=size,
         units={each.name: each.unit for each in cell_model.unknowns} | {"rms": cell_model.unit},
         notes=tuple(dict.fromkeys(notes)),
@@ -167,12 +171,12 @@ def _fit_chunk(fitter: CellFitter, chunk: tuple[Indices, Floats]) -> CellFits:
     return fitter(chunk[1])
 
 
-def _statuses(fits: CellFits, alive: Flags, tolerance: float | None) -> Any:
+def _statuses(fits: CellFits, alive: Flags, is_poor: Flags) -> Any:
     causes = {
         "dead": ~alive,
         "infeasible": fits.infeasible,
         "failed": ~fits.converged,
-        "poor_fit": fits.rms > (tolerance or np.inf),
+        "poor_fit": is_poor,
         "undetermined": ~fits.determined,
     }
     names = list(STATUSES)

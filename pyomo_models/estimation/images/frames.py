@@ -1,23 +1,22 @@
 """Reads image sequences: NumPy stacks, multi-page TIFF, and folders with a file for each frame."""
 
-import logging
-import math
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from pyomo_models.estimation.columns import GAPS, Column, Numbers
-from pyomo_models.estimation.sheets import Row, is_value, open_sheet
+from pyomo_models.estimation.images.stacks import decoding, require_alike, require_stack
+from pyomo_models.estimation.images.tiff import read_tiff
+from pyomo_models.estimation.reading.cells import GAPS, is_value
+from pyomo_models.estimation.reading.columns import Column
+from pyomo_models.estimation.reading.numbers import Numbers
+from pyomo_models.estimation.reading.sheets import Row, open_sheet
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, listing, unknown_name
 from pyomo_models.support.files import StrPath
 
-MAX_VALUES = 100_000_000  # 325 frames of 640 x 480
 STACK_SUFFIXES = (".npy", ".npz", ".tif", ".tiff")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _TIME_KEYS = ("times", "time", "t")
@@ -36,14 +35,18 @@ def read_frames(
     key: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    channel: int | None = None,
 ) -> Frames:
     """From `.npy`, `.npz`, multi-page TIFF, or a folder with one CSV file for each frame.
 
-    `key` picks among the stacks of an `.npz` file, whose array `times` is read too. A folder's
-    files are ordered by the numbers in their names. Nothing is ever unpickled.
+    `key` picks among the stacks of an `.npz` file, whose array `times` is read too, and `channel`
+    among those of a TIFF file, from 1. A folder's files are ordered by the numbers in their names.
+    Nothing is ever unpickled.
     """
     source = Path(path)
     try:
+        if channel is not None and source.suffix.lower() not in (".tif", ".tiff"):
+            raise ModelError("only a TIFF file has channels. Leave that option out.")
         if source.is_dir():
             return Frames(_from_folder(source, decimal, encoding))
         with source.open("rb") as stream:
@@ -54,37 +57,12 @@ def read_frames(
             if start[:2] == b"PK":
                 return _from_npz(stream, key)
             if start[:2] in (b"II", b"MM"):
-                return Frames(_from_tiff(stream))
+                return Frames(read_tiff(stream, channel))
         raise ModelError("it is no .npy, .npz or TIFF file." if start else "it is empty.")
     except ModelError as error:
         raise ModelError(f"Cannot read '{path}': {error}") from None
     except OSError as error:
         raise ModelError(f"Cannot read '{path}': {error.strerror}. Check the path.") from None
-
-
-def require_stack(shape: tuple[int, ...], kind: Any) -> None:
-    if np.dtype(kind).kind not in "iuf":
-        raise ModelError(f"the stack holds {kind} values, not real numbers. Save it as floats.")
-    if len(shape) != 3 or min(shape) < 1:
-        raise ModelError(
-            f"the stack has the shape {shape}. It must be (frames, rows, columns), with one "
-            "number for each pixel."
-        )
-    if math.prod(shape) > MAX_VALUES:
-        raise ModelError(
-            f"the stack holds {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}. "
-            "Crop it, or keep fewer frames."
-        )
-
-
-@contextmanager
-def _decoding() -> Iterator[None]:
-    try:
-        yield
-    except ModelError:
-        raise
-    except Exception as error:  # each format's library raises its own
-        raise ModelError(f"it is cut short or damaged ({error}). Export it again.") from None
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
@@ -97,13 +75,13 @@ def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], Any]:
 
 
 def _from_npy(stream: IO[bytes]) -> Floats:
-    with _decoding():
+    with decoding():
         require_stack(*_npy_header(stream))
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def _from_npz(stream: IO[bytes], key: str | None) -> Frames:
-    with _decoding(), zipfile.ZipFile(stream) as archive:
+    with decoding(), zipfile.ZipFile(stream) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         headers = {name: _npy_header(archive.open(f"{name}.npy")) for name in names}
         stacks = [name for name in names if len(headers[name][0]) == 3]
@@ -126,43 +104,6 @@ def _from_npz(stream: IO[bytes], key: str | None) -> Frames:
         return Frames(values)
 
 
-class _Complaints(logging.Handler):
-    """tifffile only logs a broken chain of pages, and returns those before the break."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.ERROR:
-            raise ModelError("it is cut short or damaged: pages are missing. Export it again.")
-
-
-def _from_tiff(stream: IO[bytes]) -> Floats:
-    import tifffile
-
-    logger, complaints = logging.getLogger("tifffile"), _Complaints()
-    logger.addHandler(complaints)
-    try:
-        with _decoding(), tifffile.TiffFile(stream) as file:
-            first = file.pages.first
-            if len(file.pages) == 1 and first.photometric != tifffile.PHOTOMETRIC.RGB:
-                require_stack(file.series[0].shape, first.dtype)  # one page may hold them all
-                return file.series[0].asarray()
-            if first.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.PALETTE):
-                raise ModelError("it holds colour pictures. Export the temperatures themselves.")
-            require_stack((len(file.pages), *first.shape), first.dtype)
-            for number, page in enumerate(file.pages, start=1):
-                _require_alike(f"page {number}", page.shape, "page 1", first.shape)
-            return np.stack([page.asarray() for page in file.pages])
-    finally:
-        logger.removeHandler(complaints)
-
-
-def _require_alike(name: str, shape: Any, first_name: str, first_shape: Any) -> None:
-    if shape != first_shape:
-        own, usual = (" x ".join(map(str, each)) for each in (shape, first_shape))
-        raise ModelError(
-            f"the frames differ in size: {name} has {own} pixels, and {first_name} has {usual}."
-        )
-
-
 def _from_folder(folder: Path, decimal: str | None, encoding: str | None) -> Floats:
     visible = [path for path in folder.iterdir() if not path.name.startswith((".", "~"))]
     for suffix in _TEXT_SUFFIXES:  # a notes.txt beside CSV files is no frame
@@ -179,7 +120,7 @@ def _from_folder(folder: Path, decimal: str | None, encoding: str | None) -> Flo
         if not position:
             require_stack((len(files), *frame.shape), float)
             values = np.empty((len(files), *frame.shape))
-        _require_alike(f"'{path.name}'", frame.shape, f"'{files[0].name}'", values.shape[1:])
+        require_alike(f"'{path.name}'", frame.shape, f"'{files[0].name}'", values.shape[1:])
         values[position] = frame
     return values
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_models.dynamics.axes.places import select
+from pyomo_models.estimation.adequacy import ALMOST_NOTHING, LITTLE, as_share
 from pyomo_models.estimation.summary import MOST_ROWS, Section, Summary, Verdict
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import unknown_name
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 STATUSES = {
     "fitted": "the parameters are determined",
     "undetermined": "the curve fits, but a parameter's standard error exceeds 50 %",
-    "poor_fit": "even its own model misses the tolerance",
+    "poor_fit": "its own model misses the tolerance, or else the cell's course",
     "infeasible": "no parameters were found that keep the rate limits",
     "failed": "the fit or its integration did not converge",
     "dead": "too few values, or a pixel that is stuck",
@@ -39,6 +40,7 @@ class ImageFit:
     cell: tuple[int, int]
     units: dict[str, str]  # by parameter, and of the output under "rms"
     notes: tuple[str, ...]
+    explained: float | None = None  # the share of the frames' variance in time
 
     def __getitem__(self, name: str) -> Floats:
         """A parameter's map, by its name with leading blocks left out or not."""
@@ -69,13 +71,21 @@ class ImageFit:
 
 def _verdict(result: ImageFit) -> Verdict:
     if np.isfinite(result.rms).any():
-        return Verdict.FITTED
+        return Verdict.POOR if _is_poor(result) else Verdict.FITTED
     return Verdict.INFEASIBLE if (result.status == "infeasible").any() else Verdict.FAILED
+
+
+def _is_poor(result: ImageFit) -> bool:
+    is_missed = (result.status == "poor_fit").sum() > (result.status == "fitted").sum()
+    least = LITTLE if is_missed else ALMOST_NOTHING
+    return result.explained is not None and result.explained < least
 
 
 def _headline(result: ImageFit) -> str:
     (rows, columns), count = result.rms.shape, np.isfinite(result.rms).sum()
     text = f"{count:,} of {rows} x {columns} cells have a model."
+    if result.explained is not None and _is_poor(result):
+        text += f" They explain {as_share(result.explained)} of the frames' variance in time."
     if result.limit_active is not None:
         text += f" A rate limit is active in {result.limit_active.sum():,}."
     if result.clusters is not None:

@@ -11,7 +11,7 @@ from pyomo_models.plotting import style
 from pyomo_models.support.errors import ModelError
 
 _MOST_OUTPUTS = 8
-_FEW_SAMPLES = 40
+_FEW_SAMPLES, _MANY_SAMPLES = 40, 400
 
 
 def curves(result: Fit) -> Figure:
@@ -40,13 +40,17 @@ def curves(result: Fit) -> Figure:
 
 
 def _draw_output(curve: Any, residuals: Any, output: Output, colour: str, alone: bool) -> None:
-    few = len(output.times) < _FEW_SAMPLES
-    dots = {"ls": "", "marker": "o", "ms": 4.5 if few else 1.8, "mew": 0, "rasterized": not few}
-    shade = {"color": style.LIMIT if alone else colour, "alpha": 0.8 if few else 0.35}
+    count = len(output.times)
+    size, opacity = (
+        (5.0, 0.9) if count < _FEW_SAMPLES else (3.2, 0.6) if count < _MANY_SAMPLES else (1.8, 0.35)
+    )
+    dots = {"ls": "", "marker": "o", "ms": size, "mew": 0, "rasterized": count >= _MANY_SAMPLES}
+    shade = {"color": style.LIMIT if alone else colour, "alpha": opacity}
     curve.plot(output.times, output.measured, **dots, **shade, label="measured" if alone else None)
     label = "fitted" if alone else style.wrapped(output.experiment.lstrip("_"), 30)
-    # With few samples the line only joins the fitted values; it is not the model's curve.
-    line = {"ls": ":", "marker": "x", "lw": 1.0} if few else {"lw": 1.5}
-    curve.plot(output.times, output.fitted, color=colour, label=label, **line)
+    if output.curve:
+        curve.plot(output.curve_times, output.curve, color=colour, label=label, lw=1.4)
+    else:  # an older file has the model's values at the samples only
+        curve.plot(output.times, output.fitted, color=colour, label=label, ls="", marker="x")
     errors = np.subtract(output.measured, output.fitted)
     residuals.plot(output.times, errors, color=colour, **dots)

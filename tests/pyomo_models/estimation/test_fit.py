@@ -17,7 +17,7 @@ from scipy.optimize import curve_fit, minimize
 
 from pyomo_models import ModelError, discretize
 from pyomo_models.estimation import Fit, fit, fit_problem
-from relaxation import diagnose
+from relaxation import diagnose, plot_fit
 
 SAMPLE = Path(__file__).with_name("saved_fit_1.json")
 
@@ -253,7 +253,7 @@ def test_the_mesh_is_refined_until_simulation_agrees():
     times = np.linspace(0, 100, 1001)
     data = table(times, u=1.0, x=2 * (1 - np.exp(-times / 0.3)))
     coarse, refined = fit(lag(), data, **LAG, nfe=30), fit(lag(), data, **LAG)
-    assert coarse.verified is False and "NOT confirm" in str(coarse)
+    assert coarse.verified is False and str(coarse).startswith("UNCONFIRMED")
     assert refined.verified and values(refined) == approx([2, 0.3], rel=1e-4)
 
 
@@ -261,6 +261,70 @@ def test_time_goes_into_the_models_unit(tmp_path):
     table(TIMES * 60, A=A, B=B).rename_axis("time [s]").to_csv(tmp_path / "run.csv")
     result = fit(kinetics(doc="time [min]"), tmp_path / "run.csv", outputs=BOTH)
     assert values(result) == approx([2, 0.7], rel=1e-5) and result.time_unit == "min"
+
+
+@pytest.mark.parametrize("header", ["X [m]", "x (m)", "X/m", "x, m", "x in m", "X[m]"])
+def test_a_column_is_matched_across_case_and_unit(header):
+    data = pd.DataFrame({"Time [min]": STEPS / 60, "U (%)": DRIVE, header: STEPPED.x.to_numpy()})
+    model = lag()
+    model.t.doc, model.x.doc, model.u.doc = "time [s]", "level [cm]", "valve [percent]"
+    result = fit(model, data, **LAG, nfe=30)
+    assert values(result) == approx([2, 1.5], rel=1e-5)
+    (doubt,) = (note for note in result.notes if "NOT converted" in note)
+    assert "is in m, and x[*] is in cm" in doubt
+
+
+def test_replicates_each_count_and_the_files_notes_reach_the_result(tmp_path):
+    times = np.repeat(STEPS, 3)
+    noisy = np.repeat(STEPPED.x.to_numpy(), 3) + noise(0.05, 33)
+    table(times, u=np.repeat(DRIVE, 3), x=noisy).to_csv(tmp_path / "run.csv")
+    result = fit(lag(), tmp_path / "run.csv", **LAG)
+    best, covariance = curve_fit(
+        lambda _, *p: np.repeat(lag_response(STEPS, DRIVE, *p), 3), times, noisy, [1, 1]
+    )
+    errors = [each.standard_error for each in result.estimates]
+    assert values(result) == approx(best, rel=1e-5) and "replicates" in result.notes[0]
+    assert errors == approx(np.sqrt(np.diag(covariance)), rel=1e-3)
+
+
+def test_a_band_holds_for_every_replicate():
+    twice = pd.concat([STEPPED.iloc[:4].assign(x=STEPPED.x + off) for off in (-0.2, 0.2)])
+    assert values(fit(lag(), twice, **LAG, band=0.21)) == approx([2, 1.5], rel=1e-4)
+    (repair,) = diagnose(fit_problem(lag(), twice, **LAG, band=0.15, nfe=6)).repairs
+    assert repair.changes[0].amount == approx(0.05, rel=1e-2)
+
+
+LONG = np.linspace(0, 10, 101)
+RISE = table(LONG, u=1.0, x=2 * (1 - np.exp(-LONG / 1.5)))
+STILL = table(LONG, u=0.0, x=noise(0.05, 101))
+
+
+@pytest.mark.parametrize(
+    ("data", "poor"),
+    [
+        (RISE.assign(x=np.sin(3 * LONG)), "of the data's variance"),
+        (RISE.assign(x=noise(1, 101)), "of the data's variance"),
+        ({"up": RISE, "odd": STILL.assign(x=0.3 * np.sin(3 * LONG))}, "of x[*] in odd"),
+        ({"up": RISE, "blank": STILL}, ""),
+        (RISE.assign(x=RISE.x + noise(0.65, 101)), ""),
+    ],
+    ids=["oscillation", "noise", "one run missed", "a blank run", "much noise"],
+)
+def test_a_fit_that_explains_little_is_not_headed_fitted(data, poor):
+    result = fit(lag(), data, **LAG, bounds={"tau": (0.3, 30)})
+    assert poor in result.poor and bool(poor) == bool(result.poor)
+    assert str(result).startswith("POOR FIT" if poor else "FITTED")
+    assert ("confirms" in str(result)) == (not poor)
+    measured = np.concatenate([each.measured for each in result.outputs])
+    left = result.squared_error / (len(measured) - 2)
+    assert result.explained == approx(1 - left / measured.var(ddof=1))
+
+
+def test_samples_are_drawn_as_points_and_the_model_as_its_own_curve():
+    measured, model = plot_fit(fit(lag(), RISE.iloc[::25], **LAG)).axes[0].lines
+    assert measured.get_linestyle() == "None" and len(measured.get_xdata()) == 5
+    times, curve = model.get_xydata().T
+    assert len(times) > 100 and curve == approx(2 * (1 - np.exp(-times / 1.5)), abs=1e-3)
 
 
 @settings(max_examples=3)
@@ -279,7 +343,8 @@ def test_no_estimate_depends_on_units(size, pace, off):
         (STEPPED[["x"]], {}, r"No equation or column gives u\[\*\]"),
         (STEPPED[["u"]], {}, "No column .* is named like"),
         (STEPPED.reset_index(drop=True), {}, "has no times"),
-        (STEPPED.iloc[[0, 1, 1]], {}, "repeats the time 1"),
+        (pd.concat([STEPPED, 2 * STEPPED + 1]), {}, "several values at most times"),
+        (STEPPED.assign(**{"y [K]": 1, "y [C]": 2}), {}, "both name y"),
         (STEPPED.assign(x="a"), {}, "must hold numbers"),
         (STEPPED, {"parameters": None}, "name the parameters.*gain, tau"),
         (STEPPED, {"parameters": "gian"}, "Did you mean 'gain'"),

@@ -69,6 +69,56 @@ def test_every_format_gives_the_same_stack(tmp_path):
     assert read_frames(tmp_path / "a.npz").times.tolist() == list(range(12))
 
 
+@pytest.mark.parametrize("compression", ["lzw", "zlib", "packbits"])
+def test_compressed_tiff_pages_keep_their_order(tmp_path, compression):
+    for metadata in ({}, None):
+        with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+            for at, frame in enumerate(STACK):
+                file.write(frame, compression=compression if at % 3 else None, metadata=metadata)
+        np.testing.assert_array_equal(read_frames(tmp_path / "a.tif").values, STACK)
+
+
+@pytest.mark.parametrize(
+    ("axis", "options"),
+    [
+        (1, {"imagej": True, "metadata": {"axes": "TCYX"}}),
+        (0, {"ome": True, "metadata": {"axes": "CTYX"}, "compression": "lzw"}),
+        (1, {"planarconfig": "separate", "metadata": None}),
+        (3, {"planarconfig": "contig", "metadata": None}),
+        (1, {}),
+        (3, {}),
+    ],
+)
+def test_a_tiffs_channels_are_not_taken_for_frames(tmp_path, axis, options):
+    path, first = tmp_path / "a.tif", STACK.astype("f4")
+    tifffile.imwrite(path, np.stack([first, -first], axis), photometric="minisblack", **options)
+    np.testing.assert_array_equal(read_frames(path, channel=2).values, -first)
+    for channel, message in ((None, "2 channels.*'channel'"), (0, "from 1 to 2")):
+        with pytest.raises(ModelError, match=message):
+            read_frames(path, channel=channel)
+
+
+def test_grey_frames_saved_in_colour_are_read_and_true_colours_are_not(tmp_path):
+    path, grey = tmp_path / "a.tif", STACK.astype("u1")
+    tifffile.imwrite(path, np.stack([grey] * 3, -1), photometric="rgb")
+    np.testing.assert_array_equal(read_frames(path).values, grey)
+    tifffile.imwrite(path, np.stack([grey, grey, 2 * grey], -1), photometric="rgb")
+    with pytest.raises(ModelError, match="colour pictures"):
+        read_frames(path)
+    tifffile.imwrite(path, np.ones((4, 2, 5, 6), "f4"), imagej=True, metadata={"axes": "TZYX"})
+    with pytest.raises(ModelError, match="more axes"):
+        read_frames(path)
+
+
+def test_cells_that_oscillate_are_poor_fits_and_a_quiet_background_is_not():
+    frames = field(3, 4)
+    frames[:, 0] = 25 + np.random.default_rng(1).normal(0, 0.05, (25, 4))
+    result = fitted(frames)
+    assert str(result).startswith("FITTED") and "poor_fit" not in result.status
+    result = fitted(frames[:, :1] + 5 * np.sin(TIMES / 8)[:, None, None])
+    assert str(result).startswith("POOR FIT") and set(result.status.ravel()) == {"poor_fit"}
+
+
 def test_a_row_of_dead_pixels_keeps_its_place(tmp_path):
     for number in (1, 2):
         (tmp_path / f"{number}.csv").write_text(",,\n1.5,2,3\n,,\n4,5,6\n")

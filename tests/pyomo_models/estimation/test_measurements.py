@@ -9,8 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyomo_models import ModelError
-from pyomo_models.estimation import read_measurements, sheets
+from pyomo_models.estimation import read_measurements
 from pyomo_models.estimation.measurements import find_column
+from pyomo_models.estimation.reading import sheets
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*run.csv:UserWarning")
 
 CLEAN = pd.DataFrame(
     {"T1": [22.84, 23.5, np.nan, 1025.25], "Q1": [50.0, 50, 0, -5]},
@@ -137,20 +140,15 @@ AMBIGUOUS_DATES = timed("Date", "01/02/2024", "02/02/2024", "03/02/2024", "04/02
 REFUSED = {
     "": "empty",
     "Time,T1\n": "no table",
-    "0,1\n1,2\n": "no table",
     PLAIN[:-5]: "row 5 has 2 cells.*cut short",
     PLAIN + '200,"3': "row 6.*never closed",
-    PLAIN + "Total,1,2\n": "row 6.*'Total'",
-    PLAIN + PLAIN: "row 6.*'Time'",
-    PLAIN.replace("23.5", "ERR"): "row 3, column 'T1': 'ERR' is not a number",
-    PLAIN.replace("22.84,50", "ERR,ERR"): "row 2.*'ERR'",
+    PLAIN + PLAIN: "row 7.*starts the time again",
+    PLAIN.replace("23.5", "<0.1"): "row 3, column 'T1': '<0.1' is not a number",
     PLAIN.replace("23.5", "1_000"): "row 3.*not a number",
     PLAIN.replace("23.5", "1e999"): "row 3.*too large",
     PLAIN.replace("23.5", "23,5"): "row 3 has 4 cells",
     PLAIN.replace("23.5", '"23,5"'): "row 3.*not a number",
-    PLAIN.replace("\n90", "\n30"): "row 4.*repeats the time of row 3",
     PLAIN.replace("\n90", "\n"): "row 4.*no time",
-    PLAIN.replace("Q1", "T1"): "two columns 'T1'",
     PLAIN.replace("Time", "Sample"): "which column is time",
     PLAIN.replace("Time", "Time (ticks)"): "'ticks'.*time_unit",
     "P,T\n1,20\n2,21\n": "which column is time",
@@ -182,7 +180,7 @@ def test_options_settle_each_ambiguity(read):
     assert read("Time,x\n10:00,1\n10:01,2\n", time_unit="h").index[1] == 60
     assert read("Time,x\n10:00,1\n10:01,2\n", time_unit="min").index[1] == 1
     assert read(PLAIN.replace("Time", "Sample"), time="sample").index[1] == 30
-    assert list(read(PLAIN.replace("23.5", "ERR"), columns=["q1"])) == ["Q1"]
+    assert list(read(PLAIN.replace("23.5", "<0.1"), columns=["q1"])) == ["Q1"]
     assert read(workbook(A=[["t", "x"], [0, 1]], B=[["t", "x"], [0, 2]]), sheet="b").x[0] == 2
 
 

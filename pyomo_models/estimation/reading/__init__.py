@@ -1,0 +1,1 @@
+"""The steps from a file of measurements to columns of numbers by time."""
