@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, minimize_scalar
 
 from case_studies import registry
-from case_studies.studies.thermal_camera import CASE_STUDY, cells, fits
+from case_studies.studies.thermal_camera import CASE_STUDY, cells, fits, published
 from pyomo_models.estimation import Fit, fit, fit_images
 from pyomo_models.estimation.fitting import solve
 from pyomo_models.estimation.request import Options, make_request
@@ -63,6 +63,29 @@ def test_what_the_published_coefficients_imply():
     assert both("breaks_limit") == [0, 1]
 
 
+def test_in_minutes_the_second_spot_still_breaks_the_limit():
+    metrics = published.check(published.Published(seconds_per_unit=60)).metrics
+    found = [
+        metrics[f"{name}_Sp2"] for name in ("initial_rate", "lowest_initial_T", "breaks_limit")
+    ]
+    assert found == approx([10.77, 26.19, 1], abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "setting", "message"),
+    [
+        ("published", "initial_T=-500", "camera's range"),
+        ("spots", "interval=0", "interval must be from"),
+        ("spots", "sigma=1e-300", "out of range"),
+        ("spots", "rate_limit=1e-9", "explains none"),
+        ("image", "tolerance=-1", "must be positive"),
+    ],
+)
+def test_a_bad_setting_is_named(dynrelax, scenario, setting, message):
+    result = dynrelax("run", "thermal_camera", "--scenario", scenario, "--set", setting)
+    assert result.exit_code == 2 and message in " ".join(result.stderr.split())
+
+
 @pytest.mark.parametrize("name", SLOW)
 def test_the_slow_spots_are_recovered(name):
     assert cells.synthetic_spot(name, 1000, 30)["T"].tolist() == approx(SAMPLES[name], abs=1e-5)
@@ -102,6 +125,14 @@ def test_simulation_detects_the_breach_where_the_limit_is_omitted_at_the_start()
     )
     result = solve(replace(request, limits_at_jumps=False))
     assert result.verified is False and result.rate_limits[1].closest == approx(0.3217, rel=1e-3)
+
+
+def test_the_limited_fit_is_the_best_along_its_limit():
+    def error(a):
+        return np.sum((25 + 0.3 / a * np.expm1(a * FRAMES) - SAMPLES["Sp2"]) ** 2)
+
+    best, metrics = minimize_scalar(error, (-0.02, -0.01)), outcome("rate_limited").metrics
+    assert (metrics["a_Sp2"], metrics["squared_error_Sp2"]) == approx((best.x, best.fun), rel=1e-4)
 
 
 def test_a_cell_that_settles_between_frames_gives_only_its_steady_state():
@@ -204,6 +235,14 @@ def test_the_command_fits_a_file_and_keeps_its_names_as_text(dynrelax):
     assert "<b>" not in Path("fit.html").read_text(encoding="utf-8")
     residuals = plot_fit(saved).axes[1].lines[0].get_ydata()
     assert residuals == approx(np.subtract(SAMPLES["Sp2"], saved.outputs[0].fitted))
+
+
+def test_the_command_does_not_call_a_useless_fit_a_success(dynrelax):
+    t = np.arange(0, 300.0, 3)
+    pd.DataFrame({"time": t, "T": 30 + 5 * np.sin(t / 8), "u": 22}).to_csv("run.csv", index=False)
+    result = dynrelax("fit", "first_order", "run.csv", "--initial", "measured", "--json", "a.json")
+    assert result.exit_code == 3 and result.stdout.startswith("POOR FIT")
+    assert Fit.load("a.json").poor
 
 
 def test_the_command_finds_installed_models_by_name(dynrelax):

@@ -36,7 +36,7 @@ CASE_STUDY = CaseStudy(
         ),
         Scenario(
             "image",
-            "Synthetic: fit 24 x 32 noisy cells, and group them into the fewest models.",
+            "Synthetic: fit 24 x 32 noisy cells, and group them into few models.",
             fits.Image(),
             fits.image,
             note=_SYNTHETIC,

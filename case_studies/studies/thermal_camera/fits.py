@@ -158,8 +158,8 @@ def _fit(name: str, table: pd.DataFrame, **options: Any) -> Fit:
     last, drive = table["T"].dropna().tail(1).sum(), table["u"].abs().mean()
     guess = replace(_GUESS, b=-_GUESS.a * last / drive) if drive > 0 else _GUESS
     result = fit(cells.cell_model(guess), {name: table}, parameters=["a", "b"], **options)
-    if not result.verified:
-        raise ModelError(f"The fit of {name} failed: {result.reason}.")
+    if result.poor or not result.verified:
+        raise ModelError(f"The fit of {name} failed: {result.poor or result.reason}.")
     return result
 
 

@@ -8,10 +8,11 @@ import pandas as pd
 from case_studies import Outcome
 from case_studies.studies import common
 from case_studies.studies.thermal_camera.cells import PUBLISHED, VOLTAGE, cell_model
-from pyomo_models import discretize
+from pyomo_models import ModelError, discretize
 from pyomo_models.support import checks
 from relaxation import diagnose
 
+_CAMERA_RANGE = -20, 2000  # °C, from the source's Table I
 _TIME_CONSTANTS = 10  # after which the rate has fallen below 1e-4 of its first value
 
 
@@ -24,6 +25,11 @@ class Published:
     def __post_init__(self) -> None:
         for name in ("rate_limit", "seconds_per_unit"):
             checks.positive(name, getattr(self, name))
+        if not _CAMERA_RANGE[0] <= self.initial_T <= _CAMERA_RANGE[1]:
+            raise ModelError(
+                "initial_T must be within the camera's range, "
+                f"{_CAMERA_RANGE[0]} to {_CAMERA_RANGE[1]} °C, not {self.initial_T:g}."
+            )
 
 
 def build(settings: Published, spot: str = "Sp2") -> tuple[Any, dict[str, Any]]:
