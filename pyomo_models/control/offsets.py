@@ -16,7 +16,7 @@ from pyomo_models.support.arrays import Floats, Indices
 
 GAIN = 0.2  # the share of its error by which a correction moves in one cycle
 _WINDOWS = 6 * 2 ** np.arange(7)  # cycles; a bias deep in noise needs a long one
-_FALSE_ALARM = 1e-4  # the chance that noise alone passes one test
+_FALSE_ALARM = 1e-4  # the chance that noise alone passes one window's test, in any variable
 _MESH_ERROR = 0.1  # of a predicted change: Radau's worst on a stiff decay is 6 %
 _SOLVER_ERROR = 1e-6  # of a variable's magnitude
 _SYSTEMS_KEPT = 8
@@ -28,10 +28,11 @@ def is_biased(misses: Floats, allowances: Floats) -> bool:
     The scatter is taken from successive differences, so a slow change does not count as noise.
     Each of those is worth two thirds of a degree of freedom.
     """
+    tail = _FALSE_ALARM / 2 / misses.shape[1]
     for count in _WINDOWS[len(misses) >= _WINDOWS]:
         latest = misses[-count:]
         scatter = np.sqrt(np.mean(np.diff(latest, axis=0) ** 2, axis=0) / 2)
-        chance = stdtrit(2 * (count - 1) / 3, 1 - _FALSE_ALARM / 2) * scatter / np.sqrt(count)
+        chance = stdtrit(2 * (count - 1) / 3, 1 - tail) * scatter / np.sqrt(count)
         if np.any(np.abs(latest.mean(axis=0)) > chance + allowances[-count:].mean(axis=0)):
             return True
     return False
@@ -84,8 +85,8 @@ class Offsets:
         made = self._horizon.inputs[~np.isnan(seen[self._horizon.inputs])]
         point[self._sample.end[made]] = seen[made]
         self.is_correcting = self.is_correcting or self._keeps_missing(point, seen)
-        if self.is_correcting:
-            self._correct(point, seen)
+        if self.is_correcting and (exact := self._exact_errors(point, seen)) is not None:
+            self._errors += GAIN * (exact - self._errors)
 
     def _turn_to(self, at: int) -> None:
         self._sample = Sample(self._horizon, self._columns, self._terms, self._horizon.inputs, at)
@@ -104,9 +105,13 @@ class Offsets:
         if (predicted := self._solved(point, sample.unknown)) is None:
             return False
         start, end = sample.start[self._watched], sample.end[self._watched]
-        allowed = _MESH_ERROR * np.abs(predicted[end] - predicted[start])
-        allowed[len(self._horizon.states) :] = 0.0  # at the start, an output may be a mere guess
-        allowed += _SOLVER_ERROR * sample.scale[end]
+        is_state = np.isin(self._watched, self._horizon.states)
+        changes = np.where(is_state, np.abs(predicted[end] - predicted[start]), 0.0)
+        allowed = _MESH_ERROR * changes + _SOLVER_ERROR * sample.scale[end]
+        misses = np.nan_to_num(seen[self._watched] - predicted[end])
+        if not is_state.all():  # given the measured states, an output owes nothing to the mesh
+            exact = self._exact_errors(predicted, seen)
+            misses[~is_state] = 0.0 if exact is None else exact[self._watched[~is_state]]
         # A disturbance that is measured may have taken its new value at any time in the sample.
         changed = upsets[np.abs(seen[upsets] - point[sample.end[upsets]]) > 0]
         if changed.size:
@@ -114,16 +119,14 @@ class Offsets:
             point[sample.lines[1:-1, changed]] = seen[changed]
             if (other := self._solved(point, sample.unknown)) is not None:
                 allowed += np.abs(other[end] - predicted[end])
-        latest = np.nan_to_num(seen[self._watched] - predicted[end]), allowed
-        self._record = np.concatenate([self._record, [latest]])[-_WINDOWS[-1] :]
+        self._record = np.concatenate([self._record, [(misses, allowed)]])[-_WINDOWS[-1] :]
         return is_biased(self._record[:, 0], self._record[:, 1])
 
-    def _correct(self, point: Floats, seen: Floats) -> None:
-        """Move towards the errors with which the last sample would have been predicted exactly."""
-        sample, is_seen = self._sample, ~np.isnan(seen[self._watched])
+    def _exact_errors(self, point: Floats, seen: Floats) -> Floats | None:
+        """The errors with which the last sample would have been predicted exactly."""
+        sample, is_seen, point = self._sample, ~np.isnan(seen[self._watched]), point.copy()
         watched, carriers = self._watched[is_seen], self._carriers[is_seen]
         point[sample.end[watched]], point[sample.errors] = seen[watched], self._errors
         others = np.setdiff1d(sample.unknown, sample.end[watched])
         exact = self._solved(point, np.concatenate([others, sample.errors[carriers]]))
-        if exact is not None:
-            self._errors += GAIN * (exact[sample.errors] - self._errors)
+        return None if exact is None else exact[sample.errors]

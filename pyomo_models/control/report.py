@@ -174,8 +174,11 @@ def _draw(axes: Any, run: ClosedLoop, name: str, low: float, high: float) -> Non
         found, spread = run.estimates[name], 2 * run.deviations[name]
         # The first deviations may be vast, and must not flatten the rest.
         margin = 0.5 * (high - low) + spread.median()
-        band = ((found + sign * spread).clip(low - margin, high + margin) for sign in (-1, 1))
+        band, view = (found - spread, found + spread), axes.dataLim.frozen()
         axes.fill_between(found.index, *band, color=style.SERIES[1], alpha=0.2, lw=0)
+        axes.dataLim.set(view)
+        edges = np.clip([band[0].min(), band[1].max()], low - margin, high + margin)
+        axes.update_datalim([(times[0], each) for each in edges])
         axes.plot(found, color=style.SERIES[1], lw=1.1, zorder=3)
     if name in run.readings:
         axes.plot(run.readings[name], ".", color=style.MUTED, ms=3)

@@ -30,6 +30,7 @@ class EstimatorModel:
         wander: The standard deviation of each one's error in a sample: of a state's rate, or
             of an unknown's step.
         noise: The standard deviation of each of the `measured`.
+        precision: That noise as a share of its variable's magnitude, for the median sensor.
         first, spread: The point to start from, and the standard deviation of each estimated.
     """
 
@@ -78,9 +79,10 @@ class EstimatorModel:
         self.shown = np.union1d(self.shown, self.measured)
         self.first = self._start(initial)
         magnitudes = np.maximum(sample.scale, np.abs(self.first))[sample.end]
-        sizes, share = magnitudes[self.estimated], np.median(self.noise / magnitudes[self.measured])
+        sizes = magnitudes[self.estimated]
+        self.precision = np.median(self.noise / magnitudes[self.measured])
         jumps = self._numbers(process_noise, states, "process_noise", "state")
-        self.wander = self._filled(jumps | drift, _PROCESS_NOISE * share * sizes)
+        self.wander = self._filled(jumps | drift, _PROCESS_NOISE * self.precision * sizes)
         self.wander[: len(states)] /= horizon.times[horizon.sample_ends[1]]
         shares = np.where(np.isin(self.estimated, states), _STATE_UNCERTAINTY, _UNKNOWN_UNCERTAINTY)
         given = self._numbers(uncertainty, self.estimated, "uncertainty", "state or unknown")

@@ -18,10 +18,11 @@ from pyomo_models.support.arrays import Flags, Floats, Indices
 
 _SQUARE: Shape = (("symbol", 0), ("literal", 2.0), ("power", 2))
 _PRODUCT: Shape = (("symbol", 0), ("symbol", 1), ("product", 2))
+_FINEST_UNIT = 1e-4  # of a magnitude; with less, the tolerance would come near rounding errors
 _OPTIONS: Mapping[str, Any] = {
     **FOR_SCALED_PROGRAMS,
     "max_iter": 200,
-    "tol": 1e-7,
+    "tol": 1e-6,
     "bound_relax_factor": 0.0,  # a root or a log may be undefined just beyond a hard limit
 }
 
@@ -63,7 +64,10 @@ class Window:
         self._root = arrival[-1] + 1 + np.arange(len(self._triangle[0]))
         self._width = width = int(self._root[-1]) + 1
         scale = np.ones(width)
-        scale[blocks] = np.concatenate([sample.scale, model.noise])
+        # Variables and rows count in units of the noise, like the errors. Against their magnitudes
+        # the errors would be so small that factorising loses them, and IPOPT needs more steps.
+        self._unit = float(np.clip(model.precision, _FINEST_UNIT, 1.0))
+        scale[blocks] = np.concatenate([self._unit * sample.scale, model.noise])
         wanders = sample.errors[model.estimated[model.wander > 0]]
         scale[blocks[:, wanders]] = model.wander[model.wander > 0]
         errors = np.hstack([arrival, *blocks[1:, wanders], *blocks[:, sample.width :]])
@@ -92,7 +96,8 @@ class Window:
         unbounded = np.ones(width, dtype=bool)
         bounded = sample.lines[:, lone[0][lone[0] >= 0] - sample.end[0]]
         unbounded[blocks[:, bounded]] = False
-        program = Program(objective, Rows.stack(parts), free, scale)
+        in_units = Rows.stack(parts).take(np.arange(self._height), 1 / self._unit)
+        program = Program(objective, in_units, free, scale)
         self._ipopt = ReducedIpopt(program, unbounded, self._steps)
         for each in (self._hot, self._cold):  # a bad option is refused now, and not in some cycle
             self._ipopt.prepare(each)
@@ -173,7 +178,7 @@ class Window:
                 lower[inner], upper[inner] = self._box(stage, limits.is_hard)
                 lower[inner[-1]], upper[inner[-1]] = self._box(stage, holds)
         point[self._blocks[0, sample.errors]] = 0.0
-        return Instance(point, lower, upper, floors, tops)
+        return Instance(point, lower, upper, floors / self._unit, tops / self._unit)
 
     def _box(self, stage: Stage, holds: Flags) -> Floats:
         data, ceilings = np.where(self._is_open, 0.0, stage.point), np.where(holds, 0.0, np.inf)
