@@ -1,6 +1,7 @@
 """The substation under random demands, supplies and limits. Every cycle is checked."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -47,5 +48,39 @@ def soak(cycles, seed=0, every=12):
             excess = plan["unit.Tr[*]"].iloc[2::3].max() - limits["Tr:upper"]
             stated = [each.peak for each in step.violations if each.name == "unit.Tr[*]"]
             assert abs(max(excess, 0.0) - sum(stated)) < 1e-4
+        plant.advance(step.move, settings.sample_time)
+    return counts
+
+
+def soak_on_two_sensors(cycles, seed=0, every=40):
+    """The plant is fouled and holds more water than its model. Now and then both sensors fail."""
+    generator = np.random.default_rng(seed)
+    parameters = SubstationParameters(cells=4, UA=500)
+    settings = models.TwoSensors(softening="recovery", steps=6, parameters=parameters)
+    real = replace(settings, parameters=replace(parameters, UA=400, building_mass=650))
+    guess, start = (models.resting_point(each, "pi") for each in (settings, real))
+    times = settings.sample_time * np.arange(0, cycles, every)
+    upsets = {
+        "Qd": pd.Series(generator.uniform(750, 1400, len(times)), times),
+        "Tp_in": pd.Series(generator.uniform(87, 93, len(times)), times + 130),
+    }
+    flows = {"mp": start.mp[0].value, "ms": start.ms[0].value}
+    plant = SimulatedPlant(models.over_horizon(real, start), flows, upsets)
+    estimator = models.estimator(settings, guess)
+    controller = models.recommended_nmpc(settings, guess, estimator=estimator)
+    counts = Counter()
+    for cycle in range(cycles):
+        truth, is_out = plant.measure(), cycle % 150 >= 135
+        seen = {
+            name: generator.normal(truth[f"unit.{name}[*]"], settings.noise)
+            for name in models.OUTLETS
+            if not cycle or not (is_out or generator.random() < 0.1)
+        }
+        step = controller.step(seen)
+        counts.update([f"controller {step.status}", f"estimator {step.estimate.status}"])
+        counts["readings lost"] += 2 - len(seen)
+        assert 5 <= step.move["unit.mp[*]"] <= 17
+        assert 7 <= step.move["unit.ms[*]"] <= 17
+        assert abs(truth["unit.Ts[*]"] - settings.Ts_target) < 10
         plant.advance(step.move, settings.sample_time)
     return counts

@@ -5,7 +5,7 @@ import sys
 
 NAMES = (
     *("solving", "diagnosing", "growing", "flowsheets", "sweeping"),
-    *("controlling", "adjoints", "fitting", "laguerre"),
+    *("controlling", "estimating", "adjoints", "fitting", "laguerre"),
 )
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import statistics
 import warnings
 
+import casadi as ca
 import numpy as np
 
 from case_studies.studies.district_heating import models
@@ -12,25 +13,39 @@ from tests.soak import soak
 
 SETTINGS = models.Settings()
 CYCLES = 100
+STATES = [*(f"unit.{side}[*,{j}]" for side in ("Th", "Tl") for j in range(1, 11)), "unit.Tb[*]"]
+
+
+def import_peer():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import do_mpc
+    return do_mpc
+
+
+def add_substation(model, mp, ms, Qd, **options):
+    """Its states and balances, in a model of do-mpc's."""
+    p = SETTINGS.parameters
+    Th, Tl = (model.set_variable("_x", name, (p.cells, 1)) for name in ("Th", "Tl"))
+    Tb = model.set_variable("_x", "Tb")
+    flushing, transfer = p.cells / p.side_mass, p.UA / (p.side_mass * p.cp)
+    rates = {
+        "Th": flushing * mp * (ca.vertcat(Th[1:], p.Tp_in) - Th) + transfer * (Tl - Th),
+        "Tl": flushing * ms * (ca.vertcat(Tb, Tl[:-1]) - Tl) + transfer * (Th - Tl),
+        "Tb": (ms * (Tl[-1] - Tb) - Qd / p.cp) / p.building_mass,
+    }
+    for name, rate in rates.items():
+        model.set_rhs(name, rate, **options)
+    return Th, Tl
 
 
 def peer(start):
     """The same problem in do-mpc. A further state integrates the running cost, as ours does."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import casadi as ca
-        import do_mpc
-
-    p, dt = SETTINGS.parameters, SETTINGS.sample_time
+    do_mpc, dt = import_peer(), SETTINGS.sample_time
     model = do_mpc.model.Model("continuous")
-    Th, Tl = (model.set_variable("_x", name, (p.cells, 1)) for name in ("Th", "Tl"))
-    Tb, _ = model.set_variable("_x", "Tb"), model.set_variable("_x", "cost")
     mp, ms = model.set_variable("_u", "mp"), model.set_variable("_u", "ms")
-    Qd = model.set_variable("_tvp", "Qd")
-    flushing, transfer = p.cells / p.side_mass, p.UA / (p.side_mass * p.cp)
-    model.set_rhs("Th", flushing * mp * (ca.vertcat(Th[1:], p.Tp_in) - Th) + transfer * (Tl - Th))
-    model.set_rhs("Tl", flushing * ms * (ca.vertcat(Tb, Tl[:-1]) - Tl) + transfer * (Th - Tl))
-    model.set_rhs("Tb", (ms * (Tl[-1] - Tb) - Qd / p.cp) / p.building_mass)
+    Th, Tl = add_substation(model, mp, ms, model.set_variable("_tvp", "Qd"))
+    model.set_variable("_x", "cost")
 
     def error(x):
         return (x["Th"][0] - 42) ** 2 + (x["Tl"][-1] - 70) ** 2
@@ -49,8 +64,7 @@ def peer(start):
     mpc.setup()
 
     def state(seen):
-        cells = [seen[f"unit.{side}[*,{j}]"] for side in ("Th", "Tl") for j in range(1, 11)]
-        return np.array([*cells, seen["unit.Tb[*]"], 0.0])
+        return np.array([*(seen[name] for name in STATES), 0.0])
 
     mpc.x0, mpc.u0 = state(start), np.array([start["unit.mp[*]"], start["unit.ms[*]"]])
     mpc.set_initial_guess()

@@ -2,7 +2,7 @@
 
 from case_studies import CaseStudy, Scenario
 from case_studies.studies.district_heating import conflicts, economics, loops
-from case_studies.studies.district_heating.models import Settings
+from case_studies.studies.district_heating.models import Settings, TwoSensors
 from pyomo_models.processes import SubstationParameters
 
 _AT_THE_NMPC_POINT = {
@@ -17,8 +17,9 @@ CASE_STUDY = CaseStudy(
     title="District-heating substation",
     source="A. M. Chaudhry, N. Pascual Lezaun, F. A. C. C. Fontes and S. Bram, "
     '"Model Predictive Control of a Substation of a District Heating System for Enhanced '
-    'Environmental and Economic Performance". It gives no exchanger parameters, tuning or prices, '
-    "so this is a calibrated reconstruction and no validation.",
+    'Environmental and Economic Performance". It gives the NMPC weights and the limits, but '
+    "no exchanger parameters, horizon, PI tuning or prices, so this is a calibrated "
+    "reconstruction and no validation.",
     scenarios=(
         Scenario(
             "open_loop",
@@ -34,8 +35,9 @@ CASE_STUDY = CaseStudy(
             "NMPC with the source's cost on every cell, from a cold exchanger.",
             Settings(duration=400.0),
             loops.published_cost,
-            published=_AT_THE_NMPC_POINT,
-            note="The source's terminal set cannot be reached and is dropped, and its terminal "
+            published={**_AT_THE_NMPC_POINT, "duty_MW": 1.0},
+            note="The weights are the source's, and UA is calibrated to this point. Its "
+            "terminal set cannot be reached and is dropped, and its terminal "
             "cost is taken on the error rather than on the state.",
         ),
         Scenario(
@@ -50,7 +52,8 @@ CASE_STUDY = CaseStudy(
                 "secondary_flow": 26.0,
             },
             note="The published flows would carry 794 kW on one side and 2,065 kW on the other. "
-            "The published temperatures at 1 MW imply 6.3 and 12.6 kg/s.",
+            "The published temperatures at 1 MW imply 6.3 and 12.6 kg/s. The secondary flow is "
+            "set to that, so the 51 °C are calibrated; the return is a prediction.",
         ),
         Scenario(
             "nmpc",
@@ -77,22 +80,32 @@ CASE_STUDY = CaseStudy(
             note=_ADDED,
         ),
         Scenario(
+            "two_sensors",
+            "NMPC from the two noisy outlet temperatures alone, while the demand rises unseen.",
+            TwoSensors(),
+            loops.two_sensors,
+            note=f"{_ADDED} The figures are means over the last fifth of the run.",
+        ),
+        Scenario(
             "economics",
-            "Efficiency, CO2 and payback of a flue-gas condenser at the cooler return.",
+            "A flue-gas condenser's size, cost, efficiency and payback at the cooler return.",
             economics.Economics(),
             economics.run,
             published={
+                "area_m2": 125.0,
+                "capex_eur": 248_000.0,
                 "efficiency_percent": 103.0,
+                "recovered_percent": 13.0,
                 "avoided_co2_t": 5.0,
                 "cost_saving_percent": 11.0,
                 "saving_per_period_eur": 4000.0,
                 "payback_years": 5.0,
                 "npv_eur": 76_000.0,
             },
-            note="The published 5 t come from an inverted ratio of molar masses. The gas price is "
-            "set to give the published saving; twelve such months a year, ten years and 8 % are "
-            "assumed. Of the 13 points of efficiency, the cooler return gives 4.7 and the "
-            "condenser itself the rest.",
+            note="The area, the investment, the gas price and the boiler's own 90 % are "
+            "calibrated, and payback and NPV rest on twelve such months a year, ten years and "
+            "8 %. The published 5 t come from an inverted ratio of molar masses. The saving is "
+            "against no condenser: most of it is there under PI too.",
         ),
         Scenario(
             "mild_weather",

@@ -1,5 +1,6 @@
 """The substation in open and closed loop."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from case_studies import Outcome
 from case_studies.studies import common
 from case_studies.studies.district_heating import models
-from case_studies.studies.district_heating.models import Settings
+from case_studies.studies.district_heating.models import Settings, TwoSensors
 from pyomo_models import simulate
 from pyomo_models.control import SimulatedPlant, closed_loop
 from pyomo_models.control.loop import ClosedLoop
@@ -19,7 +20,9 @@ _LABELS = {
     "Tr": "network return Tr [°C]",
     "mp": "primary flow mp [kg/s]",
     "ms": "secondary flow ms [kg/s]",
+    "duty": "heat to the building [MW]",
 }
+_ESTIMATED = {"Tb": "building return Tb [°C]", "Qd": "heat demand Qd [kW]"}
 _SETTLED = 0.2  # K
 
 
@@ -91,6 +94,43 @@ def controlled(
 ) -> ClosedLoop:
     start = models.resting_point(settings, start_under)
     make = models.pi_controller if kind == "pi" else models.recommended_nmpc
+    return _loop(_plant(settings, start), make(settings, start), settings)
+
+
+def two_sensors(settings: TwoSensors) -> Outcome:
+    """The NMPC takes over from PI. It knows of neither the fouling nor the later step."""
+    fouled = replace(settings.parameters, UA=(1 - settings.fouling) * settings.parameters.UA)
+    real = replace(settings, parameters=fouled)
+    guess = models.resting_point(settings, "pi")
+    controller = models.recommended_nmpc(
+        settings, guess, estimator=models.estimator(settings, guess)
+    )
+    run = closed_loop(
+        _plant(real, models.resting_point(real, "pi")),
+        controller,
+        settings.duration,
+        dict.fromkeys(models.OUTLETS, settings.noise),
+        settings.seed,
+        measured=models.OUTLETS,
+        gaps=dict.fromkeys(models.OUTLETS, settings.gaps),
+    )
+    run = _with_duty(run, settings)
+    late = max(len(run.cycles) // 5, 1)
+    true, found = (each.iloc[-late:] for each in (run.table.iloc[:-1], run.estimates))
+    cells = [name for name in found if name.startswith(("unit.Th", "unit.Tl", "unit.Tb"))]
+    metrics = _named(true.mean()) | {
+        "estimated_demand_MW": found["unit.Qd[*]"].mean() / 1e3,
+        "estimated_network_supply": found["unit.Tp_in[*]"].mean(),
+        "state_error_rms": np.sqrt(((found[cells] - true[cells]) ** 2).to_numpy().mean()),
+        "cycles_without_a_plan": run.cycles["status"].isin(["failed", "fallback"]).sum(),
+    }
+    runs = {"NMPC on the two outlet temperatures": run}
+    labels = {name: _LABELS[name] for name in (*models.OUTLETS, "mp", "ms")} | _ESTIMATED
+    tables = common.loop_tables(runs) | {"estimates": run.estimates, "deviations": run.deviations}
+    return Outcome(metrics, tables, {"loop": plot_loops(runs, labels, "s")})
+
+
+def _plant(settings: Settings, start: Any) -> SimulatedPlant:
     steps = {
         name: pd.Series([before, before if later is None else later], [-1.0, settings.step_time])
         for name, before, later in (
@@ -99,18 +139,29 @@ def controlled(
         )
     }
     flows = {"mp": start.mp[0].value, "ms": start.ms[0].value}
-    plant = SimulatedPlant(models.over_horizon(settings, start), flows, steps)
-    return _loop(plant, make(settings, start), settings)
+    return SimulatedPlant(models.over_horizon(settings, start), flows, steps)
 
 
 def _loop(plant: SimulatedPlant, controller: Any, settings: Settings) -> ClosedLoop:
     temperatures = [name for name in plant.measure() if name.startswith("unit.T")]
     noise = dict.fromkeys(temperatures, settings.noise)
-    return closed_loop(plant, controller, settings.duration, noise, settings.seed)
+    run = closed_loop(plant, controller, settings.duration, noise, settings.seed)
+    return _with_duty(run, settings)
+
+
+def _with_duty(run: ClosedLoop, settings: Settings) -> ClosedLoop:
+    """Adds the heat that goes to the building, in MW."""
+    table = run.table
+    warming = table["unit.Ts[*]"] - table["unit.Tb[*]"]
+    duty = table["unit.ms[*]"] * settings.parameters.cp * warming / 1e3
+    return replace(run, table=table.assign(duty=duty))
 
 
 def _final(run: ClosedLoop) -> dict[str, float]:
-    last = run.table.iloc[-1]
+    return _named(run.table.iloc[-1])
+
+
+def _named(row: pd.Series) -> dict[str, float]:
     names = {
         "return_temperature": "Tr",
         "supply_temperature": "Ts",
@@ -118,7 +169,8 @@ def _final(run: ClosedLoop) -> dict[str, float]:
         "primary_flow": "mp",
         "secondary_flow": "ms",
     }
-    return {metric: last[f"unit.{name}[*]"] for metric, name in names.items()}
+    metrics = {metric: row[f"unit.{name}[*]"] for metric, name in names.items()}
+    return metrics | {"duty_MW": row["duty"]}
 
 
 def _outcome(metrics: dict[str, float], runs: dict[str, ClosedLoop]) -> Outcome:

@@ -8,9 +8,13 @@ from pyomo.dae import ContinuousSet
 
 from case_studies.studies import common
 from pyomo_models import ModelError, discretize
-from pyomo_models.control import PID, RecedingHorizon
+from pyomo_models.control import PID, ExtendedKalmanFilter, MovingHorizonEstimator, RecedingHorizon
 from pyomo_models.processes import SubstationParameters, plate_exchanger, substation
+from pyomo_models.support import checks
 from relaxation import LeastRelaxation
+
+OUTLETS = ("Tr", "Ts")
+_MOST_STEPS, _MOST_CELL_STEPS = 200, 12_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,47 @@ class Settings:
     seed: int = 0
     parameters: SubstationParameters = field(default_factory=SubstationParameters)
 
+    def __post_init__(self) -> None:
+        for name in ("duration", "sample_time", "pi_ms", "mp_min", "ms_min", "penalty"):
+            checks.positive(name, getattr(self, name), or_zero=name.endswith(("min", "penalty")))
+        checks.whole("steps", self.steps, 1, _MOST_STEPS)
+        checks.whole("seed", self.seed, 0, 2**32)
+        for name in ("noise", "step_time"):
+            checks.positive(name, getattr(self, name), or_zero=True)
+        for flow in ("mp", "ms"):
+            if getattr(self, f"{flow}_min") > getattr(self, f"{flow}_max"):
+                raise ModelError(f"{flow}_min is above {flow}_max. Change one of them.")
+        if (size := self.steps * self.parameters.cells) > _MOST_CELL_STEPS:
+            raise ModelError(
+                f"steps times cells is {size:,}, and the limit is {_MOST_CELL_STEPS:,}. Reduce one."
+            )
+
+
+@dataclass(frozen=True)
+class TwoSensors(Settings):
+    """Only the two outlets are read. The demand and the network's supply are estimated."""
+
+    duration: float = 1200.0
+    step_time: float = 600.0
+    later_Qd: float | None = 1200.0
+    noise: float = 0.05
+    gaps: float = 0.05  # the chance that a reading is lost
+    fouling: float = 0.0  # the share of UA that the plant has lost, unknown to the controller
+    estimator: Literal["mhe", "ekf"] = "mhe"
+    window: int = 6
+    Qd_drift: float = 30.0  # kW per sample, as the estimator expects it
+    Tp_in_drift: float = 0.1  # K per sample
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("noise", "Qd_drift", "Tp_in_drift"):
+            checks.positive(name, getattr(self, name), or_zero=name != "noise")
+        for name in ("gaps", "fouling"):
+            if not 0 <= getattr(self, name) < 1:
+                raise ModelError(
+                    f"{name} is a share from 0 to below 1, not {getattr(self, name):g}."
+                )
+
 
 def at_rest(settings: Settings) -> Any:
     """The steady state that supplies the building at its set-point. One flow is left free."""
@@ -50,6 +95,11 @@ def at_rest(settings: Settings) -> Any:
 
 
 def resting_point(settings: Settings, under: Literal["pi", "nmpc"]) -> Any:
+    if not 0 < settings.Ts_target < settings.parameters.Tp_in:
+        raise ModelError(
+            f"Ts_target, {settings.Ts_target:g} °C, must lie between 0 and the network's supply "
+            f"Tp_in, {settings.parameters.Tp_in:g} °C. Change one of them."
+        )
     model = at_rest(settings)
     if under == "pi":
         model.unit.ms.fix(settings.pi_ms)
@@ -62,8 +112,6 @@ def resting_point(settings: Settings, under: Literal["pi", "nmpc"]) -> Any:
 
 def over_horizon(settings: Settings, start: Any = None) -> Any:
     """From the resting point `start`, or else the exchanger alone with its inlet fixed."""
-    if settings.steps < 1 or settings.sample_time <= 0:
-        raise ModelError("steps and sample_time must be positive.")
     model = pyo.ConcreteModel("substation")
     model.time = ContinuousSet(bounds=(0, settings.steps * settings.sample_time), doc="time [s]")
     block = plate_exchanger if start is None else substation
@@ -94,6 +142,19 @@ def pi_controller(settings: Settings, start: Any) -> PID:
         limits=(settings.mp_min, settings.mp_max),
         initial=start.mp[0].value,
     )
+
+
+def estimator(settings: TwoSensors, start: Any) -> ExtendedKalmanFilter | MovingHorizonEstimator:
+    """Its first guess is the resting point `start`, to within 2 K in each cell."""
+    model = over_horizon(settings, start)
+    arguments = model, ["mp", "ms"], settings.sample_time, dict.fromkeys(OUTLETS, settings.noise)
+    options: dict[str, Any] = {
+        "unknowns": {"Qd": settings.Qd_drift, "Tp_in": settings.Tp_in_drift},
+        "uncertainty": dict.fromkeys(("Th", "Tl", "Tb", "Tp_in"), 2.0) | {"Qd": 100.0},
+    }
+    if settings.estimator == "ekf":
+        return ExtendedKalmanFilter(*arguments, **options)
+    return MovingHorizonEstimator(*arguments, window=settings.window, **options)
 
 
 def recommended_nmpc(settings: Settings, start: Any, **options: Any) -> RecedingHorizon:
