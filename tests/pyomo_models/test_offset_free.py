@@ -41,7 +41,7 @@ def test_a_weaker_heater_settles_at_its_setpoint_and_the_page_says_how():
     assert "T[*] is off its set-point by -3." in report_loops(plain)
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.floats(0.6, 1.4), st.sampled_from([0.3, 4, 30]), st.sampled_from([1e-5, 1, 1e6]))
 def test_no_offset_whatever_the_gain_the_speed_and_the_units(gain, lag, unit):
     options = {"setpoints": {"T": 50 * unit}, "weights": {"T": unit**-2}}

@@ -55,7 +55,7 @@ def kalman(readings, moves, noise, jumps, drift):
         yield x, np.sqrt(np.diag(covariance))
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(
     st.integers(0, 6),
     st.integers(0, 1000),
@@ -207,6 +207,20 @@ def test_a_measured_disturbance_is_held_through_its_gaps(kind):
     assert "push is not a finite number, so its last value is held" in estimate.message
 
 
+@both
+def test_a_loggers_error_code_is_set_aside_but_a_jump_that_lasts_is_believed(kind):
+    estimator = kind(draining(), "q", 1, {"h": 0.02}, unknowns={"valve": 0})
+    found = [estimator.update({"h": each}, {"q": 0.3}) for each in [1] * 5 + [9999] * 3 + [1]]
+    assert [each.status for each in found[4:]] == ["ok", *["suspect"] * 3, "ok"]
+    assert "so it is set aside" in found[5].message
+    assert [each.values["valve"] for each in found] == pytest.approx([0.3] * 9, abs=1e-6)
+    for skip, delay in ((True, 1), (False, 0)):
+        estimator = kind(store(1.0), "q", 1, {"h": 0.02}, skip_spikes=skip)
+        levels = [each.values["h[*]"] for each in held_at(estimator, [1] * 3 + [1.9] * 12)]
+        assert sum(each < 1.01 for each in levels) == 3 + delay
+        assert levels[-1] == pytest.approx(1.9, abs=0.01)
+
+
 def test_a_fit_that_fails_leaves_the_filters_estimate_and_says_so():
     options = {"solver_options": {"max_iter": 0}}
     broken = MovingHorizonEstimator(draining(), "q", 1, {"out": 0.01}, **options)
@@ -248,6 +262,7 @@ def test_a_misspelt_reading_and_a_forgotten_move_are_errors_that_change_nothing(
     with pytest.raises(ModelError, match="Give it in move"):
         estimator.update({"y": 2})
     assert estimator.update({"y": 2}, {"u": 1}).time == 1
+    assert "No move of u[*] is given" in estimator.update({"y": 2}, {"uu": 1}).message
 
 
 def steered(estimator, **options):

@@ -40,6 +40,7 @@ _ARGUMENTS = """
             it is half the sensors' noise, both taken as shares of their variables' magnitudes.
         hard: Limits, as in 'h:upper', that never give way. Limits of zero are hard already.
         soft: Limits of zero that may give way like the others.
+        skip_spikes: Treat a reading that jumps far from its prediction as a gap, until it lasts.
         elements: Radau elements per sample, for a model that is not discretised.
         time: The time set, where the model has several continuous sets.
         solver_options: IPOPT's own.
@@ -62,6 +63,7 @@ class Estimator:
     process_noise: Numbers | None = None
     hard: Name | Sequence[Name] | None = None
     soft: Name | Sequence[Name] | None = None
+    skip_spikes: bool = True
     elements: int = 1
     time: ContinuousSet | str | None = None
     solver_options: Mapping[str, float | str] | None = None
@@ -75,7 +77,10 @@ class Estimator:
             self._horizon = Horizon(system, *roles, samples, only_at_samples=False, shrinks=False)
             own = EstimatorModel(self._horizon, self.measured, self.unknowns, *spreads)
             limits = EstimatorLimits(own, self.hard, self.soft)
-        self._recursion = Recursion(own, limits, window, dict(self.solver_options or {}))
+        options = dict(self.solver_options or {})
+        self._recursion = Recursion(own, limits, window, options, self.skip_spikes)
+        if window or options:  # compiled and checked now; a filter seldom needs it
+            _ = self._recursion.window
         self._memory = self._recursion.start()
 
     def update(self, measurement: Measurement, move: Measurement | None = None) -> Estimate:
@@ -85,14 +90,13 @@ class Estimator:
         `move` has the inputs that were held since the last call. An input in `measurement`
         outranks it, and one in neither stays as it was. A call that raises changes nothing.
         """
-        seen, fault = self._read(measurement, move)
+        seen, note = self._read(measurement, move)
         time = time_of(self._memory.cycle, self.sample_time)
         self._memory, estimate = self._recursion.update(self._memory, seen, time)
-        note = fault and f"In the measurement, {fault}, so its last value is held."
         return replace(estimate, message=f"{estimate.message} {note}".strip())
 
     def _read(self, measurement: Any, move: Any) -> tuple[Floats, str]:
-        """The value of each series, or NaN, and what is wrong with the disturbances."""
+        """The value of each series, or NaN, and a note on disturbances and moves that lack one."""
         model, horizon, cycle = self._recursion.model, self._horizon, self._memory.cycle
         values, fault = horizon.read(measurement, model.upsets)
         # A gap must be told from a misspelling, so at first even a gap has to be named.
@@ -106,10 +110,13 @@ class Estimator:
         seen, inputs = np.full(len(horizon.names), np.nan), horizon.read(move)[0]
         seen[horizon.inputs] = [inputs.get(each, np.nan) for each in horizon.inputs]
         seen[list(values)] = list(values.values())
-        if cycle == 1 and (lacking := horizon.inputs[np.isnan(seen[horizon.inputs])]).size:
+        notes = [f"In the measurement, {fault}, so its last value is held."] if fault else []
+        if cycle and (lacking := horizon.inputs[np.isnan(seen[horizon.inputs])]).size:
             names = listing(horizon.names[each] for each in lacking)
-            raise ModelError(f"The first move of {names} is not known. Give it in move.")
-        return seen, fault
+            if cycle == 1:
+                raise ModelError(f"The first move of {names} is not known. Give it in move.")
+            notes.append(f"No move of {names} is given, so it is taken as unchanged.")
+        return seen, " ".join(notes)
 
 
 @dataclass(eq=False, repr=False)
@@ -133,4 +140,3 @@ class MovingHorizonEstimator(Estimator):
 
     def __post_init__(self) -> None:
         self._prepare(checks.whole("The window", self.window, 1, MOST_SAMPLES))
-        _ = self._recursion.window  # compiled now, rather than in the first cycle

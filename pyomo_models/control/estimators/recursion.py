@@ -19,6 +19,7 @@ from pyomo_models.plotting.text import number
 from pyomo_models.support.arrays import Floats
 
 _SURPRISE = 5.0  # standard deviations between a reading and its prediction
+_SPIKE = 10.0  # times the sensor's last distance, or one standard deviation
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Memory:
     root: Floats  # times its transpose, the covariance of the latest estimate
     upsets: Floats  # the measured disturbances, as last read
     by_states: Floats  # like `root`, for what every series owes to the states
+    credible: Floats  # how far from its prediction each sensor's next reading may lie
     cycle: int = 0
 
 
@@ -38,6 +40,7 @@ class Recursion:
     limits: EstimatorLimits
     samples: int
     options: Mapping[str, Any]
+    skips_spikes: bool
 
     @cached_property
     def window(self) -> Window:
@@ -45,13 +48,16 @@ class Recursion:
 
     def start(self) -> Memory:
         model = self.model
-        return Memory((), np.diag(model.spread), np.zeros(len(model.upsets)), np.zeros((0, 0)))
+        upsets, anything = np.zeros(len(model.upsets)), np.full(len(model.measured), np.inf)
+        return Memory((), np.diag(model.spread), upsets, np.zeros((0, 0)), anything)
 
     def update(self, memory: Memory, seen: Floats, time: float) -> tuple[Memory, Estimate]:
         """`seen` has a value for each series, or NaN."""
         model, limits = self.model, self.limits
         stage, trouble = self._predicted(memory, seen)
-        filtered, root, surprises = self._filtered(stage)
+        reach = model.slopes(stage.point)[model.measured] @ stage.root / model.noise[:, None]
+        stage, credible, surprises = self._screened(stage, reach, memory.credible)
+        filtered, root = self._filtered(stage, reach)
         stages = [*memory.stages, stage][-self.samples - 1 :]
         if (
             not self.samples
@@ -77,11 +83,13 @@ class Recursion:
             "fallback": trouble,
             "recovered": [f"{v.name} {v.side} gives by {number(v.peak, 3)}." for v in violations],
             "suspect": surprises,
-            "predicted": ["There is no reading, so this is a prediction."] if is_blind else [],
+            "predicted": ["There is no usable reading, so this is a prediction."]
+            if is_blind
+            else [],
         }
         status: Any = next((name for name, texts in causes.items() if texts), "ok")
         named = model.horizon.by_name
-        return Memory(tuple(stages), root, upsets, by_states, memory.cycle + 1), Estimate(
+        return Memory(tuple(stages), root, upsets, by_states, credible, memory.cycle + 1), Estimate(
             time,
             named(model.shown, point[model.sample.end[model.shown]]) | named(model.upsets, upsets),
             named(model.shown, np.linalg.norm(spreads[model.shown], axis=1)),
@@ -106,25 +114,39 @@ class Recursion:
         point, root = ahead or (point, model.widened(memory.root))
         return Stage(point, seen[model.measured], point[model.carried], root), trouble
 
-    def _filtered(self, stage: Stage) -> tuple[Stage | None, Floats, list[str]]:
-        """Kalman's update in square-root form, with a note on each reading that is far off.
+    def _misses(self, stage: Stage) -> Floats:
+        model = self.model
+        return (stage.readings - stage.point[model.sample.end[model.measured]]) / model.noise
 
-        There is no stage if the update leaves the model's domain.
+    def _screened(
+        self, stage: Stage, reach: Floats, credible: Floats
+    ) -> tuple[Stage, Floats, list[str]]:
+        """The stage without spikes, what is credible next, and a note on each reading far off.
+
+        One wild reading could spoil a parameter for good. The wilder a jump, the longer it must
+        last before it is believed: a sample for each factor of ten.
+        """
+        distances = np.abs(self._misses(stage)) / np.sqrt(1 + np.sum(reach**2, axis=1))
+        is_spike = (distances > credible) & self.skips_spikes
+        notes = [
+            f"{self.model.horizon.names[self.model.measured[at]]} reads "
+            f"{number(stage.readings[at])}, which is {number(distances[at], 2)} standard "
+            f"deviations from its prediction{', so it is set aside' if is_spike[at] else ''}."
+            for at in np.flatnonzero(distances > _SURPRISE)
+        ]
+        further = _SPIKE * np.where(is_spike, credible, np.maximum(distances, 1.0))
+        kept = replace(stage, readings=np.where(is_spike, np.nan, stage.readings))
+        return kept, np.where(np.isnan(distances), credible, further), notes
+
+    def _filtered(self, stage: Stage, reach: Floats) -> tuple[Stage | None, Floats]:
+        """Kalman's update in square-root form. There is no stage if it leaves the model's domain.
+
+        `reach` is a square root of the covariance of the predicted readings, over their noise.
         """
         model, is_read = self.model, ~np.isnan(stage.readings)
-        series, noise = model.measured[is_read], model.noise[is_read]
-        misses = (stage.readings[is_read] - stage.point[model.sample.end[series]]) / noise
-        reach = model.slopes(stage.point)[series] @ stage.root / noise[:, None]
-        rotation, information = np.linalg.qr(np.vstack([reach, np.eye(len(stage.root))]))
+        rotation, information = np.linalg.qr(np.vstack([reach[is_read], np.eye(len(stage.root))]))
         root = solve_triangular(information, stage.root.T, trans="T").T
         point = stage.point.copy()
-        point[model.carried] += root @ (misses @ rotation[: len(misses)])
+        point[model.carried] += root @ (self._misses(stage)[is_read] @ rotation[: is_read.sum()])
         settled = model.instant.solve(point)
-        distances = np.abs(misses) / np.sqrt(1 + np.sum(reach**2, axis=1))
-        surprises = [
-            f"{model.horizon.names[each]} reads {number(distance, 2)} standard deviations from "
-            "its prediction."
-            for each, distance in zip(series, distances, strict=True)
-            if distance > _SURPRISE
-        ]
-        return None if settled is None else replace(stage, point=settled), root, surprises
+        return None if settled is None else replace(stage, point=settled), root
