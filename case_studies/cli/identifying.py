@@ -3,7 +3,7 @@
 import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -33,6 +33,15 @@ _PATH = click.Path(path_type=Path)
 @click.option("--order", "orders", multiple=True, type=int, help="Orders to try; default 1 and 2.")
 @click.option("--zeros", default=0, help="The degree of each numerator; default 0.")
 @click.option("--window", "windows", multiple=True, type=float, help="Windows to try, in seconds.")
+@click.option(
+    "--delay",
+    "delays",
+    multiple=True,
+    metavar="NAME=SECONDS",
+    callback=console.key_values,
+    help="An input's known dead time, or LOW:HIGH. By default it is estimated.",
+)
+@click.option("--refine/--no-refine", default=True, help="Minimise the simulation error; default.")
 @click.option("--save", type=_PATH, help="Write the model as JSON.")
 @click.option(
     "--plot",
@@ -59,14 +68,16 @@ def identify(
     orders: tuple[int, ...],
     zeros: int,
     windows: tuple[float, ...],
+    delays: dict[str, str],
+    refine: bool,
     save: Path | None,
     plot: Path,
     reading: dict[str, str],
 ) -> None:
     """Fit a continuous-time linear model to DATA, a CSV, TSV or xlsx file.
 
-    Shows its equation, gains and time constants, and plots it against the data. With --verbose
-    it lists every candidate that was tried.
+    Shows its equation, gains with their standard errors, dead times and time constants, and plots
+    it against the data. With --verbose it lists every first guess that was tried.
     """
     from case_studies.cli.fit_runs import reading_options
     from pyomo_models import ModelError, adaptive
@@ -97,6 +108,8 @@ def identify(
                 find_column(table, name): console.literal(text) for name, text in point.items()
             },
             held=[find_column(table, name) for name in held],
+            delays={find_column(table, name): _delay(text) for name, text in delays.items()},
+            refine=refine,
         )
         units = {name: unit for name, unit in table.attrs["units"].items() if unit != "-"}
         style.save_png(_plot(result, units), plot)
@@ -104,6 +117,11 @@ def identify(
             result.model.save(save)
     notes = [*(str(each.message) for each in remarks), *result.warnings]
     _show(result, units, notes, targets)
+
+
+def _delay(text: str) -> Any:
+    ends = tuple(console.literal(each) for each in text.split(":"))
+    return ends if len(ends) > 1 else ends[0]
 
 
 def _show(
@@ -121,11 +139,15 @@ def _show(
             name,
             quantity(point[name], units.get(name, ""), 6),
             quantity(gain, f"{unit}/{units[name]}" if unit and name in units else ""),
+            number(result.gain_errors[name], 2),
+            quantity(model.delays[name], "s", 3),
         )
         for name, gain in model.gains.items()
     ]
-    rows.append((model.output, quantity(point[model.output], unit, 6), ""))
-    screen.print(columns(rows, ("Signal", "Operating point", "Gain")), "")
+    rows.append((model.output, quantity(point[model.output], unit, 6), "", "", ""))
+    screen.print(
+        columns(rows, ("Signal", "Operating point", "Gain", "Standard error", "Dead time")), ""
+    )
     constants = [
         quantity(constant, "s")
         + (f" (oscillating, period {number(math.tau / pole.imag)} s)" if pole.imag else "")
@@ -136,8 +158,10 @@ def _show(
     facts = [
         ("Time constants", ", ".join(constants)),
         ("RMS error", quantity(result.rms, unit, 3)),
-        ("Chosen", f"{result.candidate} s, of {len(result.trials)} with {rejected} rejected"),
+        ("First guess", f"{result.candidate} s, of {len(result.trials)} with {rejected} rejected"),
     ]
+    if (fitted := result.simulated.dropna().index[0]) > result.signals.index[0]:
+        facts.append(("Fitted from", f"{quantity(fitted, 's')}; earlier inputs are unknown"))
     screen.print(columns(facts), "")
     if console.is_verbose():
         duration = result.signals.index[-1] - result.signals.index[0]
@@ -145,7 +169,7 @@ def _show(
             (str(each.candidate), each.rejection or number((each.error / duration) ** 0.5, 3))
             for each in result.trials
         ]
-        screen.print(columns(trials, ("Candidate", "RMS error")), "")
+        screen.print(columns(trials, ("First guess", "RMS error")), "")
     for note in notes:
         screen.print(plain(f"Note: {note}", "yellow"))
     screen.print(plain(f"Written to {' and '.join(map(str, written))}"), soft_wrap=True)
@@ -167,5 +191,6 @@ def _plot(result: "Identification", units: dict[str, str]) -> "Figure":
         for axes, name in zip(panels, (model.output, model.output, *model.inputs), strict=True):
             title = "measured less model" if axes is panels[1] else name
             axes.set_title(style.with_unit(title, units.get(name, "")))
+            axes.set_xlim(panels[0].get_xlim())
         panels[-1].set_xlabel("time [s]")
     return figure

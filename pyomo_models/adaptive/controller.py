@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_models.adaptive.actuators import Actuator
+from pyomo_models.adaptive.adaptation import Adaptation
 from pyomo_models.adaptive.laguerre import LaguerreMPC, LaguerreTuning
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.observers import IntegralObserver
+from pyomo_models.adaptive.prediction import MAX_LEAD
 from pyomo_models.adaptive.record import History, reading
-from pyomo_models.adaptive.reidentification import Adaptation, Decision, Reidentifier
+from pyomo_models.adaptive.reidentification import Decision, Reidentifier
 from pyomo_models.control.pid import PID
 from pyomo_models.control.signals import Names, entries
 from pyomo_models.control.steps import Step
@@ -76,7 +78,7 @@ class LaguerreController:
         samples = int(self._window / self.sample_time + 0.5) + 1
         checks.whole("The number of samples in observer_window", samples, 2, 100_000)
         signals = (*inputs, self._output)
-        self._history = History(signals, self._actuators, self.sample_time, samples)
+        self._history = History(signals, self._actuators, self.sample_time, samples + MAX_LEAD)
         self._design: _Design | None = None
         if model is not None:
             checks.known("output", model.output, [self._output])
@@ -176,12 +178,12 @@ class LaguerreController:
         driven = self._driven(model)
         if not driven:
             raise ModelError("Every input is parked, or not in the model.")
-        if len(self._history) < observer.samples:
+        if len(self._history) < (count := observer.samples + observer.lead):
             raise ModelError("The observer's window is not full yet.")
-        record, point = self._history.latest(observer.samples), model.operating_point
+        record, point = self._history.latest(count), model.operating_point
         state = observer.final_state(
             record.deviations(model.inputs, point),
-            record.signals[self._output] - point[self._output],
+            record.signals[self._output][observer.lead :] - point[self._output],
         )
         slopes = {
             name: (record.signals[name][-1] - record.signals[name][-2]) / self.sample_time
@@ -189,7 +191,9 @@ class LaguerreController:
             if name in readings
         }
         signals, load = {**readings, **self._moves}, state[0] if self._offset_free else 0.0
-        return self._law(design, driven).move(state[-model.order :], signals, target, slopes, load)
+        past = {name: record.signals[name][:-1] for name in model.inputs}
+        law = self._law(design, driven)
+        return law.move(state[-model.order :], signals, target, slopes, load, past)
 
     def _driven(self, model: LinearModel) -> tuple[str, ...]:
         return tuple(u for u in self._actuators if u in model.inputs and u not in self._parked)
@@ -229,7 +233,7 @@ class LaguerreController:
 def _with_load(model: LinearModel) -> LinearModel:
     """The model's equation differentiated once. Its first state is a constant load."""
     numerators = {name: (0.0, *b) for name, b in model.numerators.items()}
-    return LinearModel(model.output, (0.0, *model.denominator), numerators)
+    return LinearModel(model.output, (0.0, *model.denominator), numerators, delays=model.delays)
 
 
 def _listed(fallback: Any) -> list[Any]:

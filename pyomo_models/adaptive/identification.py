@@ -2,31 +2,56 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pyomo_models.adaptive import doubts
+from pyomo_models.adaptive import refinement, validation
 from pyomo_models.adaptive.linear import MAX_INPUTS, LinearModel
-from pyomo_models.adaptive.modulating import MAX_ORDER, MIN_STEPS, Candidate, require_excitation
-from pyomo_models.adaptive.record import MIN_SAMPLES, Record, from_table
-from pyomo_models.adaptive.selection import Selector, Trial, checked
+from pyomo_models.adaptive.modulating import (
+    MAX_ORDER,
+    MIN_STEPS,
+    Candidate,
+    require_excitation,
+    require_room,
+)
+from pyomo_models.adaptive.output_error import OutputError, Start
+from pyomo_models.adaptive.record import Record, from_table
+from pyomo_models.adaptive.selection import (
+    Delays,
+    Limits,
+    Selector,
+    Trial,
+    checked,
+    delay_ranges,
+    first_guesses,
+)
 from pyomo_models.support import checks
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _WINDOWS = 8
-_QUIET, _STILL = 0.02, 0.003  # of an input's movement, and of the output's
-_LIKE_NOISE = 1.5  # real noise is seldom quite white
+_QUIET = 0.02  # of an input's range
 _NEAR_REST = 0.1  # of the output's movement
-_REST_FITS = 4.0  # times the squared error with a fitted level
+_REST_FITS = 4.0  # times the squared error with a fitted initial state
 
 
 @dataclass(frozen=True)
 class Identification:
-    """`signals` holds the resampled data, and `simulated` the model's output for them."""
+    """What `identify` found.
+
+    `gain_errors` has the standard error of each of `model.gains`, and `warnings` every reason not
+    to trust the model. `trials` are the modulating-function estimates, and `candidate` the best of
+    them with the model's structure. `signals` holds the resampled data, `simulated` the model's
+    output for them, and `rms` the root mean square of their difference. `simulated` is NaN where
+    unknown inputs from before the record act.
+    """
 
     model: LinearModel
     candidate: Candidate
@@ -35,6 +60,7 @@ class Identification:
     trials: tuple[Trial, ...] = field(repr=False)
     signals: "pd.DataFrame" = field(repr=False, compare=False)
     simulated: "pd.Series" = field(repr=False, compare=False)
+    gain_errors: Mapping[str, float] = field(default_factory=dict)
 
 
 def identify(
@@ -45,14 +71,32 @@ def identify(
     candidates: Iterable[Candidate] | None = None,
     operating_point: Mapping[str, float] | None = None,
     held: Collection[str] = (),
-    gain_limits: Mapping[str, Any] | None = None,
+    gain_limits: Mapping[str, Limits] | None = None,
+    delays: Delays | None = None,
+    refine: bool = True,
 ) -> Identification:
-    """Fit every candidate to a table indexed by time, and return the one that simulates best.
+    """Fit a stable linear model with dead times to measurements.
 
-    `operating_point` is a known steady state, in which a missing signal takes its first value.
-    Without one, the output's steady value at the first inputs is fitted, unless the plant
-    evidently rested at the start. `held` inputs keep each value until the next row. Unstable
-    models are rejected, and so are gains outside `gain_limits`.
+    Modulating functions give a first guess, and minimising the simulation error refines it.
+
+    Args:
+        table: The measurements, indexed by time as a number.
+        inputs: The columns that drive the output.
+        output: The column to explain.
+        candidates: The structures to try. By default, orders 1 and 2 without zeros.
+        operating_point: A known steady state, in which a missing signal takes its first value.
+            By default the output's steady value at the first inputs is fitted.
+        held: Inputs that keep each value until the next row. The others are taken as smooth.
+        gain_limits: By input, the open range outside which a model is rejected.
+        delays: By input, a known dead time, or its least and greatest value. The others are
+            sought from 0 to half the record.
+        refine: False keeps the modulating-function estimate, with each dead time at its least.
+
+    Returns:
+        The model, the standard errors of its gains, and any warnings.
+
+    Raises:
+        ModelError: The data are unusable, or every model is rejected.
     """
     import pandas as pd
 
@@ -63,43 +107,54 @@ def identify(
     if candidates is None:
         candidates = candidates_for(record.times)
     candidates = checked(candidates, gain_limits or {}, inputs)
+    ranges = delay_ranges(delays or {}, inputs, record.duration / 2)
     point = {name: float(values[0]) for name, values in record.signals.items()}
     given = operating_point or {}
     for name in checks.known("signal", given, point):
         point[name] = checks.finite(f"'{name}' at the operating point", given[name])
     require_excitation(record, output, inputs, point if given else None)
+    candidates = _with_room(record, candidates, inputs, not given)
     selector = Selector(record, output, record.duration, gain_limits or {})
-    trials = tuple(selector.attempt(each, inputs, point, not given) for each in candidates)
-    best, model = selector.best(trials)
-    notes, tolerated = [], _REST_FITS * best.error
-    if not given and (rest := _quiet_start(record, model)):
-        trials = _refitted(selector, candidates, inputs, rest, tolerated) or trials
-    elif not given and (rest := _switched_on(record, model)):
-        trials = _refitted(selector, candidates, inputs, rest, tolerated) or trials
-        notes = list(doubts.about_start(selector.best(trials)[1], model))
-    best, model = selector.best(trials)
+    least = {name: low for name, (low, _) in ranges.items()}
+    trials = tuple(selector.attempt(each, inputs, point, not given, least) for each in candidates)
+    starts, measured = _starts(record, output, point, given), record.signals[output]
+    if refine:
+        refined, notes = _refined(selector, first_guesses(trials, inputs), ranges, starts)
+        candidate, errors = refined.candidate(trials), refined.gain_errors
+        model, residuals = refined.best.model, refined.best.residuals
+    else:
+        trial, model = selector.best(trials)
+        candidate, residuals, notes = trial.candidate, measured - selector.simulate(model), []
+        problem = OutputError(record, output, ranges, starts[-1])
+        errors = refinement.gain_errors(problem, model)
     signals = pd.DataFrame(record.signals, index=pd.Index(record.times, name="time"))
     return Identification(
         model,
-        best.candidate,
-        math.sqrt(best.error / record.duration),
-        (*notes, *doubts.about_fit(selector, model, best.error, trials)),
+        candidate,
+        math.sqrt(np.mean(residuals**2)),
+        (
+            *validation.about_residuals(measured, residuals),
+            *validation.about_gains(model, errors),
+            *validation.about_dynamics(model, record),
+            *notes,
+        ),
         trials,
         signals,
-        pd.Series(selector.simulate(model), signals.index, name=output),
+        (signals[output].iloc[-len(residuals) :] - residuals).reindex(signals.index),
+        errors,
     )
 
 
 def candidates_for(
-    times: Any,
+    times: ArrayLike,
     orders: Sequence[int] = (),
     windows: Sequence[float] = (),
     zeros: int = 0,
 ) -> list[Candidate]:
     """By default the two lowest orders, with windows from a few steps to a third of the record."""
     checks.whole("The number of zeros", zeros, 0, MAX_ORDER - 1)
-    duration = float(np.ptp(times)) or 1.0  # a single sample is refused later
-    step = duration / len(times)
+    duration = float(np.ptp(np.asarray(times))) or 1.0  # a single sample is refused later
+    step = duration / np.size(times)
     shortest = max(1.5 * MIN_STEPS * step, duration / 500)
     spread = np.geomspace(shortest, max(duration / 3, shortest), _WINDOWS)
     return [
@@ -110,41 +165,67 @@ def candidates_for(
     ]
 
 
-def _quiet_start(record: Record, free: LinearModel) -> dict[str, float] | None:
-    """The means before any input moves, if the output is level there for long enough to tell."""
-    moved = np.zeros(len(record), dtype=bool)
-    for name in free.inputs:
-        values = record.signals[name]
-        moved |= np.abs(values - values[0]) > _QUIET * np.ptp(values)
-    count, slowest = int(moved.argmax()), free.time_constants[0]
-    if count < MIN_SAMPLES or count * record.step < slowest / 4:
-        return None
-    output = record.signals[free.output]
-    noise = np.diff(output[:count]).std() / math.sqrt(2)
-    if output[:count].std() > max(_STILL * np.ptp(output), _LIKE_NOISE * noise):
-        return None
-    early = slice(max(count // 2, MIN_SAMPLES))  # a ramp has begun by the end
-    return {name: float(values[early].mean()) for name, values in record.signals.items()}
+def _with_room(
+    record: Record, candidates: Sequence[Candidate], inputs: Sequence[str], fit_level: bool
+) -> list[Candidate]:
+    """The candidates of those structures for which the record has room in some window."""
+    possible, reasons = set(), []
+    for each in candidates:
+        try:
+            require_room(record, each, inputs, fit_level)
+            possible.add(each.structure(inputs))
+        except ModelError as error:
+            reasons.append(error)
+    if not possible:
+        raise reasons[0]
+    return [each for each in candidates if each.structure(inputs) in possible]
 
 
-def _switched_on(record: Record, free: LinearModel) -> dict[str, float] | None:
-    """Inputs of 0 and the first output, if the model with a fitted level comes near to that.
+def _refined(
+    selector: Selector,
+    guesses: refinement.Guesses,
+    ranges: Mapping[str, tuple[float, float]],
+    starts: Sequence[Start],
+) -> tuple[refinement.Refined, list[str]]:
+    """The model, and warnings about what it assumes of the time before the record."""
+    record, output, vet = selector.record, selector.output, selector.vet_model
+    found = refinement.refine(record, output, guesses, ranges, starts, vet)
+    free, start = found.best.model, found.best.problem.start
+    if not start.at_rest and start.level is None and _looks_switched_on(record, free):
+        idle = Start(dict.fromkeys(ranges, 0.0), None, True)
+        with suppress(ModelError):  # the other model stands if this one is rejected
+            rival = refinement.refine(record, output, guesses, ranges, [idle], vet)
+            if rival.best.variance < _REST_FITS * found.best.variance:
+                return rival, [*validation.about_switching_on(rival.best.model, free)]
+    return found, [*validation.about_rest(found)]
+
+
+def _looks_switched_on(record: Record, free: LinearModel) -> bool:
+    """Whether the first output is about where inputs of 0 would have left it.
 
     Such a start is a step, and fixes the gain far better than a fitted level can.
     """
     output, steady = record.signals[free.output], free.operating_point
     step = sum(gain * steady[name] for name, gain in free.gains.items())
-    if abs(steady[free.output] - step - output[0]) >= _NEAR_REST * min(abs(step), np.ptp(output)):
-        return None
-    return {**dict.fromkeys(free.inputs, 0.0), free.output: float(output[0])}
+    return abs(steady[free.output] - step - output[0]) < _NEAR_REST * min(abs(step), np.ptp(output))
 
 
-def _refitted(
-    selector: Selector,
-    candidates: Sequence[Candidate],
-    inputs: Sequence[str],
-    point: Mapping[str, float],
-    most_error: float,
-) -> tuple[Trial, ...]:
-    trials = tuple(selector.attempt(each, inputs, point) for each in candidates)
-    return trials if min(each.error for each in trials) < most_error else ()
+def _starts(
+    record: Record, output: str, point: Mapping[str, float], given: Collection[str]
+) -> list[Start]:
+    """The record began at rest, or in a state that is fitted."""
+    inputs = {name: value for name, value in point.items() if name != output}
+    if given:
+        level = point[output]
+        return [
+            Start(inputs, level if output in given else None, True),
+            Start(inputs, level, False),
+        ]
+    first = {name: _first_level(record.signals[name]) for name in inputs}
+    return [Start(first, None, True), Start(first, None, False)]
+
+
+def _first_level(values: Floats) -> float:
+    """An input's value before it first moves, without the noise of a single sample."""
+    count = int((np.abs(values - values[0]) > _QUIET * np.ptp(values)).argmax())
+    return float(np.median(values[: max(count // 2, 1)]))  # a ramp has begun by the end

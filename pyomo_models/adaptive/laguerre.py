@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag, expm
+from numpy.typing import ArrayLike
 
 from pyomo_models.adaptive.linear import LinearModel, matrices
+from pyomo_models.adaptive.prediction import Basis, Prediction
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, listing
@@ -18,6 +19,7 @@ from pyomo_models.support.errors import ModelError, listing
 MAX_FUNCTIONS = 20
 _LIMIT_TIMES = np.array([0, 1, 2, 5, 10, 20, 40, 75]) / 75  # as shares of the horizon
 _TOLERANCE = 1e-6  # of a limit, relative to the room that the input has
+_basis = lru_cache(maxsize=16)(Basis)  # every new model of a controller has the same
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class LaguerreMPC:
 
     `limits` holds a lower and an upper value by input, and `rate_limits` the fastest change per
     unit of time. `spectral_radius` is that of the sampled loop on the model itself, without
-    limits; the loop is stable if it is below 1.
+    limits; the loop is stable if it is below 1. With dead times, the horizon begins when a move
+    arrives.
     """
 
     def __init__(
@@ -86,24 +89,31 @@ class LaguerreMPC:
         setpoint: float,
         slopes: Mapping[str, float] | None = None,
         load: float = 0.0,
+        past: Mapping[str, ArrayLike] | None = None,
     ) -> dict[str, float]:
         """The next value of each manipulated input.
 
         `state` is the model's, as from an observer. `signals` holds the output and every input as
         they are now, `slopes` the disturbances' rates of change, and `load` a constant that adds to
-        the right side of the model's equation.
+        the right side of the model's equation. An input with dead time needs `past`: its values at
+        the earlier samples, the oldest first, and for a manipulated one the moves made at them.
+        Before the oldest, it counts as constant.
         """
         model, slopes = self.model, slopes or {}
         checks.known("signal", (*model.inputs, model.output), signals.keys())
         checks.known("disturbance", slopes, self._disturbances)
         if np.shape(state) != (model.order,):
             raise ModelError(f"The state has shape {np.shape(state)}. Give {model.order} numbers.")
-        inputs = [signals[name] - model.operating_point[name] for name in model.inputs]
         now = np.array([signals[name] for name in self.manipulated], dtype=float)
         with np.errstate(all="ignore"):
-            x = np.append(self._A @ state + self._B @ inputs, signals[model.output] - setpoint)
+            changes = self._in_transit(signals, past or {})
+            arrived = [
+                signals[name] - changes[name].sum() - model.operating_point[name]
+                for name in model.inputs
+            ]
+            x = np.append(self._A @ state + self._B @ arrived, signals[model.output] - setpoint)
             x[0] += load
-            gradient = self._psi @ x
+            gradient = self._psi @ x + self._prediction.of_changes @ np.hstack([*changes.values()])
             if self._tuning.feed_forward:
                 gradient += self._ahead @ [slopes.get(name, 0.0) for name in self._disturbances]
         if not np.isfinite(gradient).all():
@@ -114,25 +124,30 @@ class LaguerreMPC:
         moved = np.clip(now + change, self._low, self._high)
         return dict(zip(self.manipulated, moved.tolist(), strict=True))
 
+    def _in_transit(
+        self, signals: Mapping[str, float], past: Mapping[str, ArrayLike]
+    ) -> dict[str, Floats]:
+        delays = self.model.delays
+        if missing := [f"'{u}'" for u, delay in delays.items() if delay and u not in past]:
+            raise ModelError(
+                f"There is a dead time on {listing(missing)}. Give the earlier values in past."
+            )
+        return {
+            name: each.changes(past[name], signals[name]) if delays[name] else np.zeros(0)
+            for name, each in self._prediction.in_transit.items()
+        }
+
     def _build_cost(self) -> None:
-        """With the Laguerre coefficients as further states, one Gramian holds every matrix."""
-        tuning, basis, order = self._tuning, self._basis, self.model.order
-        columns = [self.model.inputs.index(u) for u in (*self.manipulated, *self._disturbances)]
-        A = block_diag(self._A, 0.0)
-        A[-1, -2] = 1
-        B = np.vstack([self._B[:, columns], np.zeros(len(columns))])
-        whole = block_diag(A, *[basis.A.T] * len(columns))
-        whole[: order + 1, order + 1 :] = np.kron(B, basis.start)
-        with np.errstate(all="ignore"):
-            gramian = _gramian(whole, order, tuning.horizon)
-        own = slice(order + 1, order + 1 + tuning.functions * len(self.manipulated))
+        tuning, basis = self._tuning, self._basis
+        self._prediction = prediction = Prediction(
+            self.model, self.manipulated, self._disturbances, basis, tuning.horizon, self._step
+        )
         weights = np.repeat(
             [tuning.weights.get(u, 1.0) for u in self.manipulated], tuning.functions
         )
-        self._omega = gramian[own, own] + np.diag(weights)
-        self._psi = gramian[own, : order + 1]
+        self._omega, self._psi = prediction.hessian + np.diag(weights), prediction.of_state
         projection = np.kron(np.eye(len(self._disturbances)), basis.integral(tuning.horizon))
-        self._ahead = gramian[own, own.stop :] @ projection.T
+        self._ahead = prediction.of_plans @ projection.T
         try:
             root = np.linalg.cholesky(np.asarray_chkfinite(self._omega))
         except (ValueError, np.linalg.LinAlgError):
@@ -144,11 +159,8 @@ class LaguerreMPC:
         is_averaged = tuning.move == "averaged"
         self._first = basis.integral(self._step) if is_averaged else basis.start * self._step
         self._applied = np.kron(np.eye(len(self.manipulated)), self._first)
-        feedback = self._applied @ np.linalg.solve(self._omega, self._psi)
-        with np.errstate(all="ignore"):
-            loop = expm(A * self._step) @ (np.eye(order + 1) - B[:, : len(feedback)] @ feedback)
-        is_finite = np.isfinite(loop).all()
-        self.spectral_radius = float(max(abs(np.linalg.eigvals(loop)))) if is_finite else math.inf
+        gain = np.linalg.solve(self._omega, self._applied.T).T
+        self.spectral_radius = prediction.spectral_radius(gain)
 
     def _build_limits(self) -> None:
         basis, times = self._basis, self._tuning.horizon * _LIMIT_TIMES[1:]
@@ -210,37 +222,6 @@ def _solver(rows: int, unknowns: int) -> Any:
     shapes = {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
     options = {"error_on_fail": False, "daqp": {"primal_tol": 1e-10}}
     return ca.conic("laguerre", "daqp", shapes, options)
-
-
-class _Basis:
-    def __init__(self, count: int, pole: float) -> None:
-        self.A = -pole * (np.eye(count) + 2 * np.tri(count, k=-1))
-        self.start = np.full(count, math.sqrt(2 * pole))
-        self.at = lru_cache(maxsize=64)(lambda time: expm(self.A * time) @ self.start)
-
-    def integral(self, time: float) -> Floats:
-        return np.linalg.solve(self.A, self.at(time) - self.start)
-
-
-_basis = lru_cache(maxsize=16)(_Basis)  # every new model of a controller has the same
-
-
-def _gramian(A: Floats, state: int, horizon: float) -> Floats:
-    """The integral of one state's square, as a quadratic form in the initial states.
-
-    Van Loan's formula holds expm(-A t), so it is used on a short time that is then doubled.
-    """
-    fastest = max(abs(np.linalg.eigvals(A)))
-    doublings = max(math.ceil(math.log2(horizon * fastest)), 0) + 1
-    size = len(A)
-    pair = block_diag(-A.T, A) * horizon / 2**doublings
-    pair[state, size + state] = 1
-    flow = expm(pair)
-    jump = flow[size:, size:]
-    total = jump.T @ flow[:size, size:] * horizon / 2**doublings
-    for _ in range(doublings):
-        total, jump = total + jump.T @ total @ jump, jump @ jump
-    return (total + total.T) / 2
 
 
 def _rate_limit(name: str, rate: float | None) -> float:

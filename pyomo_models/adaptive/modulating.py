@@ -14,6 +14,8 @@ from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, listing
 
+Structure = tuple[int, tuple[int, ...]]  # the order, and the number of terms in each numerator
+
 MAX_ORDER = 6
 MAX_EXPONENT = 12
 MIN_STEPS = 4  # across the window
@@ -48,6 +50,10 @@ class Candidate:
         for degree in self.zeros.values() if isinstance(self.zeros, Mapping) else [self.zeros]:
             checks.whole(f"At order {self.order}, the number of zeros", degree, 0, self.order - 1)
 
+    def structure(self, inputs: Sequence[str]) -> Structure:
+        zeros = self.zeros if isinstance(self.zeros, Mapping) else dict.fromkeys(inputs, self.zeros)
+        return self.order, tuple(1 + zeros.get(name, 0) for name in inputs)
+
     def __str__(self) -> str:
         return f"order {self.order}, N {self.N}, M {self.M}, window {self.window:g}"
 
@@ -59,11 +65,13 @@ def estimate(
     candidate: Candidate,
     point: Mapping[str, float],
     fit_level: bool = False,
+    delays: Mapping[str, float] | None = None,
 ) -> LinearModel:
     """With `fit_level`, the output's steady value at the point's inputs is estimated too."""
-    zeros, order = candidate.zeros, candidate.order
-    counts = [1 + (zeros.get(u, 0) if isinstance(zeros, Mapping) else zeros) for u in inputs]
-    _require_room(record, candidate, order + sum(counts) + fit_level)
+    order, counts = candidate.structure(inputs)
+    delays = {name: (delays or {}).get(name, 0.0) for name in inputs}
+    record = record.delayed(delays)
+    require_room(record, candidate, inputs, fit_level)
     moments = _moments(candidate.N, candidate.M, order, candidate.window / record.step)
     columns = list(_modulated(record, output, point[output], moments))
     leading = columns.pop()
@@ -80,7 +88,7 @@ def estimate(
     numerators = {
         name: (each * per_time[: len(each)]).tolist() for name, each in zip(inputs, b, strict=True)
     }
-    return LinearModel(output, (a * per_time).tolist(), numerators, steady)
+    return LinearModel(output, (a * per_time).tolist(), numerators, steady, delays)
 
 
 def require_excitation(
@@ -113,8 +121,11 @@ def _is_level(values: Floats, level: float) -> bool:
     return bool(np.abs(values - level).max() <= _CONSTANT * abs(level))
 
 
-def _require_room(record: Record, candidate: Candidate, unknowns: int) -> None:
-    steps = candidate.window / record.step
+def require_room(
+    record: Record, candidate: Candidate, inputs: Sequence[str], fit_level: bool
+) -> None:
+    order, counts = candidate.structure(inputs)
+    steps, unknowns = candidate.window / record.step, order + sum(counts) + fit_level
     if steps > len(record) - 2 * unknowns:
         raise ModelError(
             f"The record lasts {record.duration:g}, which is too short for a window of "

@@ -1,9 +1,9 @@
 """Exact integral observers of the state at both ends of a window."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import matrix_balance
 from scipy.signal import StateSpace
 
@@ -23,12 +23,19 @@ class IntegralObserver:
     `model` is a `LinearModel`, or a continuous SciPy `StateSpace` with one output. `held` gives
     the inputs that are constant between samples, by name or, for SciPy's form, by position.
 
+    The window holds `samples` rows. A model with dead time also needs the inputs of `lead` rows
+    before it; where those are not given, the inputs count as constant until their first row.
+
     The integral formulas hold a growing exponential. This is their equivalent: the state whose
     free response best explains what the inputs leave unexplained.
     """
 
     def __init__(
-        self, model: Any, window: float, sample_time: float, held: Collection[Any] = ()
+        self,
+        model: LinearModel | StateSpace,
+        window: float,
+        sample_time: float,
+        held: Collection[str] | Collection[int] = (),
     ) -> None:
         A, B, C, names = _parts(model)
         steps = checks.positive("The window", window) / checks.positive("sample_time", sample_time)
@@ -38,13 +45,17 @@ class IntegralObserver:
                 f"and must hold {len(A)} to {MAX_SAMPLES:,}. Change the window or the sampling."
             )
         self.samples = int(steps + 0.5) + 1
-        held = checks.known("held input", held, names)
+        held = checks.known("held input", held, names)  # type: ignore[arg-type]
         self._width = len(names)
         if isinstance(model, LinearModel):
-            scale = state_scale(model, window)
+            scale, delays = state_scale(model, window), list(model.delays.values())
         else:
-            scale = matrix_balance(A, permute=False, separate=True)[1][0]
-        self._system = Sampled(A, B, C, sample_time, [name in held for name in names], scale)
+            scale, delays = matrix_balance(A, permute=False, separate=True)[1][0], []
+        is_held = [name in held for name in names]
+        self._system = Sampled(A, B, C, sample_time, is_held, scale, delays)
+        self.lead = self._system.lead
+        if self.lead >= MAX_SAMPLES:
+            raise ModelError(f"A dead time spans over {MAX_SAMPLES:,} samples. Sample more slowly.")
         with np.errstate(all="ignore"):
             free = self._system.free_outputs(self.samples)
             self._across = np.linalg.matrix_power(self._system.transition, self.samples - 1)
@@ -61,22 +72,24 @@ class IntegralObserver:
             )
         self._fit = right.T / sizes @ left.T * roots
 
-    def initial_state(self, inputs: Any, output: Any) -> Floats:
-        """The state at the first sample, from the window that starts there.
+    def initial_state(self, inputs: ArrayLike, output: ArrayLike) -> Floats:
+        """The state at the output's first sample, from the window that starts there.
 
-        `inputs` has a row per sample and a column per input. All are deviations from the model's
-        operating point.
+        `inputs` has a row per sample and a column per input, and ends where `output` does. It may
+        begin up to `lead` rows earlier. All are deviations from the model's operating point.
         """
-        return self._observe(inputs, output, slice(self.samples))[0]
+        u, y = self._checked(inputs, output)
+        return self._observe(u[: len(u) - len(y) + self.samples], y[: self.samples])[0]
 
-    def final_state(self, inputs: Any, output: Any) -> Floats:
+    def final_state(self, inputs: ArrayLike, output: ArrayLike) -> Floats:
         """The state at the last sample, from the window that ends there."""
-        return self._observe(inputs, output, slice(-self.samples, None))[1]
+        u, y = self._checked(inputs, output)
+        return self._observe(u[-self.samples - self.lead :], y[-self.samples :])[1]
 
-    def _observe(self, inputs: Any, output: Any, window: slice) -> tuple[Floats, Floats]:
+    def _checked(self, inputs: ArrayLike, output: ArrayLike) -> tuple[Floats, Floats]:
         u, y = np.asarray(inputs, dtype=float), np.asarray(output, dtype=float).ravel()
         u = u[:, None] if u.ndim == 1 else u
-        if u.shape != (len(y), self._width):
+        if u.shape[1:] != (self._width,) or not 0 <= len(u) - len(y) <= self.lead:
             raise ModelError(
                 f"The inputs have shape {u.shape}. Give {len(y)} rows, like the output, and "
                 f"{self._width} columns."
@@ -86,16 +99,18 @@ class IntegralObserver:
                 f"The record has {len(y)} samples, fewer than the {self.samples} of the observer's "
                 "window. Record for longer, or shorten the window."
             )
-        u, y = u[window], y[window]
+        return u, y
+
+    def _observe(self, u: Floats, y: Floats) -> tuple[Floats, Floats]:
         if not (np.isfinite(u).all() and np.isfinite(y).all()):
             raise ModelError("The observer's window has missing values. Fill them in, or wait.")
-        forced = self._system.states(u)
+        forced = self._system.continued(u, len(y))
         initial = self._fit @ (y - forced @ self._system.C)
         final = self._across @ initial + forced[-1]
         return initial * self._system.scale, final * self._system.scale
 
 
-def _parts(model: Any) -> tuple[Floats, Floats, Floats, tuple[Any, ...]]:
+def _parts(model: LinearModel | StateSpace) -> tuple[Floats, Floats, Floats, tuple[object, ...]]:
     if isinstance(model, LinearModel):
         return *matrices(model), model.inputs
     if (

@@ -51,6 +51,17 @@ class Record:
     def deviations(self, names: Sequence[str], point: Mapping[str, float]) -> Floats:
         return np.column_stack([self.signals[name] - point[name] for name in names])
 
+    def delayed(self, delays: Mapping[str, float]) -> "Record":
+        """Each signal as it arrives after its delay, from the time when all of them are known."""
+        if not any(delays.values()):
+            return self
+        first, times = math.ceil(max(delays.values()) / self.step), self.times
+        signals = {
+            name: np.interp(times[first:] - delays.get(name, 0.0), times, values)
+            for name, values in self.signals.items()
+        }
+        return Record(self.step, signals, self.held, self.start + first * self.step)
+
     def pieces(self, name: str) -> Floats:
         """The polynomial of each step in a time from 0 to 1, lowest power first."""
         if name not in self._pieces:

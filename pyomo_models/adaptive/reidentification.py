@@ -4,64 +4,31 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from pyomo_models.adaptive.linear import LinearModel
+from pyomo_models.adaptive import refinement
+from pyomo_models.adaptive.adaptation import Adaptation
+from pyomo_models.adaptive.linear import LinearModel, by_input
 from pyomo_models.adaptive.modulating import Candidate, require_excitation
+from pyomo_models.adaptive.output_error import Start
 from pyomo_models.adaptive.record import MAX_SAMPLES, History, Record
-from pyomo_models.adaptive.selection import Selector, Trial, checked
+from pyomo_models.adaptive.selection import Selector, Trial, checked, delay_ranges, first_guesses
 from pyomo_models.support import checks
 from pyomo_models.support.errors import ModelError, listing
 
 logger = logging.getLogger(__name__)
 
 MAX_LOG = 10_000
+# A refined model always wins on the data that it was fitted to, so it must win clearly.
+_CLEARLY_BETTER = 0.5
+_NO_REST = (
+    "No operating point yet: no interval had all signals still. If noise is the cause, raise "
+    "variance or set refine=True."
+)
 Action = Literal["wait", "first", "keep", "update", "replace"]
-
-
-@dataclass(frozen=True)
-class Adaptation:
-    """When to identify again. Windows are in intervals, and the defaults suit a slow thermal plant.
-
-    `variance` separates a still signal from an excited one: one number, or one by signal. Data are
-    informative if `informative_inputs` inputs, or all, are excited and correlate with the output.
-    A model is rejected unless its gains lie strictly within `gain_limits`, which go by input.
-    """
-
-    candidates: Sequence[Candidate] = (
-        Candidate(3, 4, 150.0),
-        Candidate(3, 4, 200.0),
-        Candidate(5, 6, 200.0),
-    )
-    gain_limits: Mapping[str, Any] = field(default_factory=dict)
-    interval: float = 250.0
-    observer_window: float = 500.0
-    variance: float | Mapping[str, float] = 0.01
-    correlation: float = 0.5
-    informative_inputs: int = 2
-    error_threshold: float = 500.0
-    first_window: int = 8
-    update_window: int = 16
-    replace_window: int | None = 4  # None never replaces
-
-    def __post_init__(self) -> None:
-        for name in ("interval", "observer_window", "error_threshold"):
-            checks.positive(name, getattr(self, name))
-        for each in (
-            self.variance.values() if isinstance(self.variance, Mapping) else [self.variance]
-        ):
-            checks.positive("variance", each)
-        if not 0 <= checks.finite("correlation", self.correlation) < 1:
-            raise ModelError(f"correlation must be from 0 to below 1, not {self.correlation!r}.")
-        checks.whole("informative_inputs", self.informative_inputs, 0, 100)
-        least = math.ceil(self.observer_window / self.interval)
-        for name in ("first_window", "update_window", "replace_window"):
-            if name != "replace_window" or self.replace_window is not None:
-                what = f"To cover the observer's window, {name}"
-                checks.whole(what, getattr(self, name), least, 1000)
 
 
 @dataclass(frozen=True)
@@ -77,7 +44,10 @@ class Decision:
 
 @dataclass(frozen=True)
 class _Rest:
-    """An operating point: an interval in which every signal was nearly constant."""
+    """An operating point: an interval in which every signal was nearly constant.
+
+    For a refined model it is the means of the window, which begins at `interval`.
+    """
 
     interval: int
     unrest: float
@@ -121,7 +91,10 @@ class Reidentifier:
             )
         self._per_interval = round(steps)
         held = checks.known("held input", held, self._inputs)
-        self._history = History(signals, held, sample_time, longest * self._per_interval + 1)
+        self._ranges = self._delay_ranges(model)
+        self._lead = math.ceil(max(high for _, high in self._ranges.values()) / sample_time)
+        most = longest * self._per_interval + 1 + self._lead
+        self._history = History(signals, held, sample_time, most)
         self.model = model
         self.log: deque[Decision] = deque(maxlen=MAX_LOG)
         self._samples = self._intervals = 0
@@ -153,16 +126,15 @@ class Reidentifier:
         self._unbroken = self._unbroken + 1 if record.is_complete else 0
         unrest = max(self._excitation(record, name) for name in record.signals)
         if self._unbroken and unrest < 1:
-            means = {name: float(values.mean()) for name, values in record.signals.items()}
-            self._rests.append(_Rest(self._intervals - 1, unrest, means))
+            self._rests.append(_Rest(self._intervals - 1, unrest, _means(record)))
 
     def _start(self) -> tuple[Action, str, None]:
         count = self._rules.first_window
         if self._unbroken < count:
             return "wait", f"{self._unbroken} of {count} intervals of unbroken data exist.", None
-        if not self._rests:
-            return "wait", "No operating point yet: no interval had all signals still.", None
-        rest = self._stillest(self._intervals - count) or self._rests[-1]
+        rest = self._rest(count, self._intervals - count) or next(reversed(self._rests), None)
+        if rest is None:
+            return "wait", _NO_REST, None
         try:
             trial, model = self._fit_all(self._selector(count), rest)
         except ModelError as error:
@@ -205,25 +177,24 @@ class Reidentifier:
         if still := [f"'{u}'" for u in model.inputs if self._excitation(record, u) <= 1]:
             raise ModelError(f"Nearly constant: {listing(still)}.")
         require_excitation(record, self._output, model.inputs)
-        point = model.operating_point
-        trial, refitted = selector.best(
-            [selector.attempt(each, model.inputs, point) for each in self._structures]
+        trial, refitted = self._fit(
+            selector, [model.inputs], self._structures, model.operating_point
         )
-        if trial.error >= error:
+        if not self._is_better(trial.error, error):
             raise ModelError(f"A refit has the error {trial.error:.4g}.")
         return refitted, f"A refit lowers it to {trial.error:.4g}."
 
     def _replace(self, model: LinearModel, count: int) -> str:
-        rest = self._stillest(max(self._intervals - count, self._since + 1))
         if self._unbroken < count:
             raise ModelError(f"The last {count} intervals have missing values.")
+        rest = self._rest(count, max(self._intervals - count, self._since + 1))
         if rest is None:
             raise ModelError(f"The last {count} intervals have no new operating point.")
         selector = self._selector(count)
         trial, rival = self._fit_all(selector, rest)
         current = selector.error(model)
         comparison = f"error {trial.error:.4g} against {current:.4g}"
-        if trial.error >= current:
+        if not self._is_better(trial.error, current):
             raise ModelError(f"The best at the new operating point has the {comparison}.")
         self._adopt(trial, rival, rest)
         return f"At the new operating point, {trial.candidate} has the {comparison}."
@@ -240,14 +211,61 @@ class Reidentifier:
             )
         require_excitation(record, self._output, excited)
         choices = dict.fromkeys([excited, telling] if needed else [excited])
-        return selector.best(
-            [selector.attempt(each, u, rest.means) for u in choices for each in self._candidates]
-        )
+        return self._fit(selector, choices, self._candidates, rest.means)
+
+    def _fit(
+        self,
+        selector: Selector,
+        choices: Collection[Sequence[str]],
+        candidates: Sequence[Candidate],
+        point: Mapping[str, float],
+    ) -> tuple[Trial, LinearModel]:
+        """The best model over the choices of inputs."""
+        refine, trials = self._rules.refine, []
+        least = {name: low for name, (low, _) in self._ranges.items()}
+        for inputs in choices:
+            found = [selector.attempt(each, inputs, point, refine, least) for each in candidates]
+            trials += [self._refined(selector, found, inputs, point)] if refine else found
+        return selector.best(trials)
+
+    def _refined(
+        self,
+        selector: Selector,
+        trials: Sequence[Trial],
+        inputs: Sequence[str],
+        point: Mapping[str, float],
+    ) -> Trial:
+        try:
+            found = refinement.refine(
+                selector.record,
+                self._output,
+                first_guesses(trials, inputs),
+                {name: self._ranges[name] for name in inputs},
+                [Start(point, None, at_rest=False)],
+                selector.vet_model,
+                selector.lead,
+            )
+            model = found.best.model
+            for name, gain in model.gains.items():
+                if (error := found.gain_errors[name]) > self._rules.gain_tolerance * abs(gain):
+                    raise ModelError(
+                        f"The gain of '{name}' is uncertain: {gain:.3g} with a standard error of "
+                        f"{error:.2g}."
+                    )
+            return Trial(found.candidate(trials), model, selector.error(model))
+        except ModelError as error:
+            return Trial(trials[0].candidate, None, rejection=str(error))
+
+    def _is_better(self, error: float, current: float) -> bool:
+        return error < current * (_CLEARLY_BETTER if self._rules.refine else 1.0)
 
     def _adopt(self, trial: Trial, model: LinearModel, rest: _Rest) -> None:
         self.model, self._structures, self._since = model, (trial.candidate,), rest.interval
 
-    def _stillest(self, first: int) -> _Rest | None:
+    def _rest(self, count: int, first: int) -> _Rest | None:
+        """The operating point for a model of the last `count` intervals, from `first` onwards."""
+        if self._rules.refine and first == self._intervals - count:
+            return _Rest(first, 0.0, _means(self._window(count)))
         recent = (rest for rest in self._rests if rest.interval >= first)
         return min(recent, key=lambda rest: rest.unrest, default=None)
 
@@ -263,9 +281,28 @@ class Reidentifier:
         return self._history.latest(intervals * self._per_interval + 1)
 
     def _selector(self, intervals: int) -> Selector:
+        """The window, after as many unbroken earlier samples as a dead time may need."""
         rules = self._rules
-        window = self._window(intervals)
-        return Selector(window, self._output, rules.observer_window, rules.gain_limits, self._vet)
+        lead = min(self._lead, (self._unbroken - intervals) * self._per_interval)
+        record = self._history.latest(intervals * self._per_interval + 1 + lead)
+        limits = rules.gain_limits
+        return Selector(record, self._output, rules.observer_window, limits, self._vet, lead)
+
+    def _delay_ranges(self, model: LinearModel | None) -> dict[str, tuple[float, float]]:
+        rules = self._rules
+        delays = {
+            **dict.fromkeys(self._inputs, 0.0),
+            **(model.delays if model else {}),
+            **by_input("delays", rules.delays, self._inputs),
+        }
+        ranges = delay_ranges(delays, self._inputs, rules.update_window * rules.interval / 2)
+        if not rules.refine and any(low < high for low, high in ranges.values()):
+            raise ModelError("Only refinement can seek a dead time in a range. Set refine=True.")
+        return ranges
+
+
+def _means(record: Record) -> dict[str, float]:
+    return {name: float(values.mean()) for name, values in record.signals.items()}
 
 
 def _like(model: LinearModel, candidate: Candidate) -> Candidate:

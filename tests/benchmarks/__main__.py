@@ -5,7 +5,7 @@ import sys
 
 NAMES = (
     *("solving", "diagnosing", "growing", "flowsheets", "sweeping"),
-    *("controlling", "estimating", "adjoints", "fitting", "laguerre"),
+    *("controlling", "estimating", "adjoints", "fitting", "laguerre", "identifying"),
 )
 
 if __name__ == "__main__":

@@ -128,7 +128,7 @@ def on_the_pde(signals):
 
 def test_steps_on_the_pde_give_a_model_like_the_published_ones():
     options = {"candidates": [Candidate(3, 4, 150)], "operating_point": {"y": 0}, "held": "u"}
-    result = identify(on_the_pde(steps()), ["w", "u"], "y", **options)
+    result = identify(on_the_pde(steps()), ["w", "u"], "y", refine=False, **options)
     assert coefficients(result.model) == pytest.approx([4.61e-5, 6.15e-3, 4.72e-5, 0.879e-4], 0.1)
     assert result.rms < 0.4
 
@@ -136,7 +136,7 @@ def test_steps_on_the_pde_give_a_model_like_the_published_ones():
 def test_sines_on_the_pde_give_only_unstable_models():
     options = {"candidates": Adaptation().candidates, "operating_point": {"w": 0, "u": 0}}
     with pytest.raises(ModelError, match=r"3 of them for this reason. The model is unstable"):
-        identify(on_the_pde(sines(4000)), ["w", "u"], "y", **options)
+        identify(on_the_pde(sines(4000)), ["w", "u"], "y", refine=False, **options)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from pyomo_models.adaptive.modulating import estimate
 from pyomo_models.adaptive.record import Record
 from pyomo_models.estimation import read_measurements
 from tests.forehearth import P4, REST, coefficients, cycle, published, respond, sines
+from tests.plant_tests import respond as respond_late
 
 DATA = Path(__file__).parents[3].parent / "shared" / "data"
 SINE_RUN = DATA / "tclab_sine_test_5min_period.csv"
@@ -36,8 +37,9 @@ def fit(table, candidate=USUAL, inputs=("w", "u"), **options):
         (10, Candidate(5, 6, 197.3), 1e-3),
     ],
 )
-def test_a_model_is_recovered_without_its_initial_state(every, candidate, tolerance):
-    result = fit(SINES.iloc[::every], candidate)
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_model_is_recovered_without_its_initial_state(every, candidate, tolerance, refine):
+    result = fit(SINES.iloc[::every], candidate, refine=refine)
     assert coefficients(result.model) == pytest.approx(coefficients(P4), rel=tolerance)
     assert result.warnings == ()
 
@@ -64,7 +66,8 @@ def test_held_inputs_zeros_and_a_level_in_any_units(order, unit, size, data):
     table, _ = respond(true, pd.DataFrame(moves, np.arange(3000) / 100), np.ones(order), held=True)
     table = table.assign(y=size * (table.y + 500)).set_axis(table.index * unit)
     candidate = Candidate(3, 4, 3 * unit, order, zeros)
-    model = identify(table, ["u", "w"], "y", candidates=[candidate], held=["u", "w"]).model
+    options = {"candidates": [candidate], "held": ["u", "w"], "refine": data.draw(st.booleans())}
+    model = identify(table, ["u", "w"], "y", **options).model
     assert model.gains == pytest.approx({u: size * k for u, k in true.gains.items()}, rel=1e-3)
     assert np.multiply(model.denominator, unit ** np.arange(order, 0, -1.0)) == pytest.approx(
         a, 1e-3
@@ -97,13 +100,15 @@ def test_a_step_at_the_start_needs_its_operating_point():
     assert result.model.gains["u"] == pytest.approx(P4.gains["u"], rel=1e-3)
 
 
-def test_a_quiet_start_keeps_a_delay_from_biasing_the_gain():
+def test_a_dead_time_is_found_and_without_it_the_misfit_is_reported():
     t = np.arange(500.0)
     rise = 2 * -np.expm1(-np.maximum(t - 70, 0) / 30)
     table = pd.DataFrame({"u": 10 + (t >= 50), "y": np.random.default_rng(0).normal(rise, 0.01)}, t)
-    result = identify(table, "u", "y")
-    assert result.model.gains["u"] == pytest.approx(2, rel=0.02)
-    assert "misfit is systematic" in result.warnings[0]
+    result = identify(table, "u", "y", held="u")
+    model = result.model
+    assert (model.gains["u"], model.delays["u"]) == pytest.approx((2, 20), rel=0.005)
+    assert (model.time_constants, result.warnings) == (pytest.approx([30], rel=0.01), ())
+    assert "misfit is systematic" in identify(table, "u", "y", delays={"u": 0}).warnings[0]
 
 
 def test_a_transient_before_the_first_move_is_no_operating_point():
@@ -117,8 +122,9 @@ def test_doubtful_fits_say_so():
     random = np.random.default_rng(3)
     noisy = SINES.assign(y=random.normal(SINES.y, 0.1), idle=np.cos(SINES.index / 50))
     (warning,) = identify(noisy, ["w", "u", "idle"], "y").warnings
-    assert "effect of 'idle' is smaller than the misfit" in warning
-    assert "explains only" in identify(SINES, "u", "y").warnings[0]
+    assert "does not determine the gain of 'idle'" in warning
+    assert "explains only" in fit(SINES, inputs="u", operating_point=None, refine=False).warnings[0]
+    assert "misfit is systematic" in identify(SINES, "u", "y").warnings[0]
     slow, _ = respond(LinearModel("y", [1e-4], {"u": [1e-3]}), sines())
     assert "gains are extrapolated" in " ".join(identify(slow, "u", "y").warnings)
 
@@ -142,6 +148,10 @@ def test_doubtful_fits_say_so():
         (SINES, {"inputs": ["w", "uu"]}, "Did you mean 'u'"),
         (SINES, {"inputs": ["w", "y"]}, "named twice"),
         (SINES, {"candidates": [(3, 4, 150)]}, "Write Candidate"),
+        (SINES, {"delays": 5}, "by input"),
+        (SINES, {"delays": {"y": 5}}, "Unknown input 'y'"),
+        (SINES, {"delays": {"u": (9, 5)}}, "lower and an upper"),
+        (SINES, {"delays": {"u": 1500}}, "over half the record"),
         (SINES, {"gain_limits": {"u": (None, 0)}}, "gain of 'u' is not between -inf and 0"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
@@ -226,6 +236,42 @@ class TestReidentification:
         identifier, changes = follow(sines(1000).assign(w=0.0, u=0.0, y=3.0), P4)
         assert (identifier.model, changes) == (P4, [])
         assert "Not updated. Nearly constant: 'w', 'u'" in identifier.log[-1].reason
+
+    def test_refinement_follows_a_dead_time_in_noise_without_a_still_interval(self):
+        random, t = np.random.default_rng(0), np.arange(3001.0)
+        u = np.repeat(random.normal(size=76), 40)[: len(t)]
+        before, after = (respond_late(t, u, delay, 30) for delay in (20.5, 45))
+        y = random.normal(np.where(t < 1500, 2 * before, 3 * after + 1), 0.2)
+        rules = {"candidates": [Candidate(3, 4, 50, order=1)], "informative_inputs": 1}
+        rules |= {"first_window": 3, "replace_window": 3, "error_threshold": 200, "correlation": 0}
+        logs = []
+        for more in ({}, {"refine": True, "delays": {"u": (0, 100)}}):
+            identifier = Reidentifier("u", "y", 1, Adaptation(**rules, **more), held="u")
+            for sample in zip(np.roll(u, 1), y, strict=True):
+                identifier.update(dict(zip("uy", sample, strict=True)))
+            logs.append({each.time: each for each in identifier.log})
+        assert "set refine=True" in logs[0][3000].reason
+        assert {logs[1][time].action for time in (1000, 1250, 1500)} == {"keep"}
+        for time, gain, delay in ((750, 2, 20.5), (3000, 3, 45)):
+            model = logs[1][time].model
+            assert (model.gains["u"], model.delays["u"]) == pytest.approx((gain, delay), rel=0.03)
+
+    def test_a_refined_model_with_an_uncertain_gain_is_not_taken(self):
+        table = CYCLE.loc[:2000].assign(y=np.random.default_rng(0).normal(CYCLE.y.loc[:2000], 1))
+        identifier, _ = follow(table, refine=True, gain_tolerance=0.01, informative_inputs=0)
+        assert (identifier.model, "is uncertain" in identifier.log[-1].reason) == (None, True)
+
+    def test_an_update_keeps_the_dead_time_of_the_given_model(self):
+        late = replace(P4, delays={"w": 120.0})
+        table = CYCLE.assign(w=CYCLE.w.shift(-120)).loc[:2500]
+        wrong = replace(late, numerators={"w": [3e-5], "u": [2e-4]})
+        identifier, changes = follow(table, wrong, replace_window=None)
+        assert (changes[0][1], identifier.model.delays) == ("update", late.delays)
+        assert coefficients(identifier.model) == pytest.approx(coefficients(P4), rel=1e-3)
+
+    def test_a_range_of_dead_times_needs_refinement(self):
+        with pytest.raises(ModelError, match="Set refine=True"):
+            Reidentifier("u", "y", 1, Adaptation(delays={"u": (0, 100)}))
 
     def test_an_interval_must_be_whole_samples(self):
         with pytest.raises(ModelError, match="whole number of samples of 7"):

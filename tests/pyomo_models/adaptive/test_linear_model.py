@@ -60,9 +60,11 @@ def test_sorted_keys_and_another_encoding_keep_the_order_of_inputs(tmp_path):
 @pytest.mark.parametrize(
     "damage, message",
     [
-        ({"format_version": 2}, "Upgrade dynrelax"),
+        ({"format_version": 3}, "Upgrade dynrelax"),
+        ({"format_version": 2}, "name different signals"),
+        ({"format_version": 2, "delays": {"w": -1, "u": 0}}, "damaged. The dead time of 'w'"),
         ({"kind": "other"}, "holds no saved linear model"),
-        ({"denominator": [1, float("nan")]}, "damaged at 'denominator.1'"),
+        ({"denominator": [1, float("nan")]}, "NaN is not a finite number"),
         ({"denominator": ["1"]}, "damaged at 'denominator.0'"),
         ({"denominator": []}, "damaged. The length of the denominator"),
         ({"operating_point": {}}, "name different signals"),
