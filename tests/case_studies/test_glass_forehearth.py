@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 
 from case_studies.registry import find_scenario
@@ -56,6 +57,58 @@ def test_models_are_replaced_on_the_pde():
     assert all(a < b / 4 for a, b in zip(errors(outcome), errors(outcome, "_pi"), strict=True))
 
 
+def late(outcome, suffix=""):
+    return np.array([outcome.metrics[f"late_mse_zone{zone}{suffix}"] for zone in (3, 4)])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "changes, factor",
+    [
+        ({"noise": 0.05}, 2),
+        slow({}, 4),
+        slow({"speed_before": 3.128, "speed_after": 3.782}, 2),
+        *(slow({"noise": 0.05, "seed": seed}, 1.8) for seed in (1, 2, 3)),
+    ],
+    ids=str,
+)
+def test_the_whole_scheme_pays_after_a_change_of_pull(changes, factor):
+    outcome = run("whole_scheme", **changes)
+    decisions, metrics = outcome.tables["decisions"], outcome.metrics
+    for zone in (3, 4):
+        log = decisions[decisions.zone == zone].action
+        assert log.index[log == "first"][0] <= 2250
+        assert "replace" in set(log.loc[3000:])
+    assert (outcome.tables["trajectories"].status.loc[2250:].dropna() == "ok").all()
+    for other in ("_frozen", "_fixed", "_unrefined"):
+        assert (factor * late(outcome) < late(outcome, other)).all()
+    assert (np.less(errors(outcome), errors(outcome, "_fixed"))).all()
+    transit = 900 / changes.get("speed_after", 3.128)
+    assert metrics["gain_gas3"] == pytest.approx(1.1686e-2 * transit, rel=0.15)
+
+
+@pytest.mark.slow
+def test_without_a_change_of_pull_adapting_gains_nothing():
+    outcome = run("whole_scheme", speed_after=3.981)
+    assert max(*late(outcome), *late(outcome, "_frozen")) < 3e-4
+
+
+@pytest.mark.slow
+def test_the_optimiser_works_on_the_adapted_model():
+    table = run("whole_scheme", optimiser=True).tables["trajectories"].loc[7700:]
+    assert table.gas4.mean() == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["heating", "cooling"])
+def test_refinement_beats_the_published_models(name):
+    outcome = run(name, refine=True, error_threshold=50)
+    assert np.less(errors(outcome), 0.8 * np.array(errors(outcome, "_fixed"))).all()
+
+
 def test_the_damper_cools_where_the_burner_cannot():
     metrics = run("damper").metrics
     assert metrics["mse_zone3"] < 0.05 < 0.5 < metrics["mse_zone3_gas_only"]
@@ -67,6 +120,7 @@ def test_the_optimiser_takes_the_burner_off_its_limit():
     metrics = run("optimiser").metrics
     assert metrics["mean_gas4_fixed"] > 5.8
     assert metrics["mean_gas4"] < 4
+    assert metrics["mse_zone4"] == pytest.approx(metrics["mse_zone4_fixed"], rel=0.2)
     assert (metrics["shift"], metrics["shortfall"]) == pytest.approx((5.737, 0), abs=1e-3)
 
 
@@ -98,6 +152,11 @@ def test_the_infeasible_variants_have_these_repairs_and_no_other(name, amounts):
     [
         ("heating", {"duration": 1000}, "must exceed 2000 s"),
         ("heating", {"speed_after": 0.0035}, "in mm/s"),
+        ("whole_scheme", {"duration": 50_000}, "at most 20,000 s"),
+        ("whole_scheme", {"error_threshold": 0}, "error_threshold must be positive"),
+        ("whole_scheme", {"replace_window": 1}, "replace_window must be"),
+        ("whole_scheme", {"noise": -1}, "noise of inlet must be"),
+        ("whole_scheme", {"zeros": 2}, "number of zeros must be"),
         ("damper", {"initial_damper": 90}, "damper starts at 90"),
         ("too_fast", {"deadline": 0}, "deadline must be positive"),
         ("too_hot", {"gas_max": 0.1}, "gas_max must"),
@@ -128,11 +187,24 @@ class TestIdentifyCommand:
         words = ["--input", "$w^{$ <b>", "--input", "gas", "--output", "outlet", "--save", "m.json"]
         result = dynrelax("identify", "run.csv", *words, "--window", 150, "--verbose")
         assert result.exit_code == 0
-        for text in ("$w^{$ <b>", "°C/kPa", "oscillating", "order 1, N 3, M 4, window 150"):
+        for text in (
+            "$w^{$ <b>",
+            "°C/kPa",
+            "oscillating",
+            "Dead time",
+            "order 1, N 3, M 4, window 150",
+        ):
             assert text in result.stdout
         gains = LinearModel.load(tmp_path / "m.json").gains
         assert list(gains.values()) == pytest.approx(list(P4.gains.values()), rel=2e-3)
         assert (tmp_path / "identified.png").read_bytes().startswith(b"\x89PNG")
+
+    @pytest.mark.parametrize("words", ["--delay gas=30:60", "--delay gas=30 --no-refine"])
+    def test_it_keeps_to_a_given_dead_time(self, dynrelax, tmp_path, words):
+        words = f"run.csv --input gas --output outlet --save m.json {words}".split()
+        known = ["--input", "$w^{$ <b>", "--delay", "$w^{$ <b>=0", "--window", 150, "--order", 2]
+        assert dynrelax("identify", *words, *known).exit_code == 0
+        assert LinearModel.load(tmp_path / "m.json").delays["Gas"] == pytest.approx(30)
 
     @pytest.mark.parametrize(
         "words, message",
@@ -142,6 +214,8 @@ class TestIdentifyCommand:
             ("--input gas --window 5000", "too short for a window of 5000"),
             ("--input gas --at gas=high", "must be a finite number"),
             ("--input gas --read unit=min", "Did you mean 'time_unit'"),
+            ("--input gas --delay gas=soon", "dead time of 'Gas' must be a finite number"),
+            ("--input gas --delay gas=9:3", "lower and an upper value"),
             ("--input gas --order 9", "order must be"),
             ("--input gas --save run.csv", "different files"),
             ("--input gas --plot fit.pdf", "is a PNG"),

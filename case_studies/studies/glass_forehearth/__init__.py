@@ -4,8 +4,8 @@ from case_studies import CaseStudy, Scenario
 from case_studies.studies.glass_forehearth import infeasible, loops
 
 _NOT_COMPARABLE = (
-    "The published errors come from plant data and input histories that are not public, so they "
-    "cannot be reproduced. This is a substitute experiment, with assumed zone lengths and PI gains."
+    "The published errors come from simulations whose zone lengths, PID gains and input histories "
+    "the paper does not give as numbers, so they cannot be repeated. This is a substitute."
 )
 
 CASE_STUDY = CaseStudy(
@@ -43,6 +43,20 @@ CASE_STUDY = CaseStudy(
                 replace_window=8,
             ),
             loops.run_replacement,
+        ),
+        Scenario(
+            "whole_scheme",
+            "From a first model to new ones after a change of pull, refined and with dead time.",
+            loops.Adaptive(
+                9500.0,
+                speed_before=3.981,
+                speed_after=3.128,
+                refine=True,
+                plausible_gains=True,
+                error_threshold=50.0,
+                replace_window=8,
+            ),
+            loops.run_whole_scheme,
         ),
         Scenario(
             "optimiser",

@@ -24,14 +24,14 @@ _DAMPER_PI = {"gain": -5.0, "integral_time": 2000.0}
 _DAMPER_WEIGHT = 1e-3  # one per cent does about a hundredth of what one kPa does
 _STILL = {"upstream": 0.01, "outlet": 0.01, "gas": 0.01, "damper": 1.0}  # variances
 _SHIFT_LIMITS, _STEADY_GAS_LIMITS = (-10.0, 10.0), (1.6, 4.0)
-# By role. The source's settings ask only for the right sign.
+# By role. The source rejects no model for its gains.
 SIGNS = {"upstream": (0.0, None), "gas": (0.0, None), "damper": (None, 0.0)}
 PLAUSIBLE = {"upstream": (0.5, 1.5), "gas": (1.0, 6.0), "damper": (-0.15, 0.0)}
 
 
 @dataclass(frozen=True)
 class Design:
-    """The `gain_limits` of `adaptation` go by role."""
+    """The `gain_limits` and `delays` of `adaptation` go by role."""
 
     kind: Literal["pi", "fixed", "adaptive"]
     adaptation: Adaptation
@@ -94,7 +94,10 @@ class Line:
             return pids
         limits = {name: design.adaptation.gain_limits[role] for role, name in names.items()}
         variance = {name: _STILL[role] for role, name in (names | {"outlet": f"T{zone}"}).items()}
-        adaptation = replace(design.adaptation, gain_limits=limits, variance=variance)
+        delays = {names[role]: each for role, each in design.adaptation.delays.items()}
+        adaptation = replace(
+            design.adaptation, gain_limits=limits, variance=variance, delays=delays
+        )
         controller = LaguerreController(
             pids,
             UPSTREAM[zone],

@@ -1,5 +1,6 @@
 """The closed-loop scenarios. Each runs its own design, and the designs that it is compared with."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -16,8 +17,9 @@ from pyomo_models.control import closed_loop
 from pyomo_models.control.loop import ClosedLoop
 from pyomo_models.processes import ForehearthPlant
 
-MAX_DURATION = 100_000
+MAX_DURATION, MAX_REFINED_DURATION = 100_000, 20_000
 _SETTLED = 900.0  # seconds at the end: one period of the inlet
+_INLET_DELAY = (0.0, 500.0)  # up to about twice the transit time
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,13 @@ class Loop:
 
 @dataclass(frozen=True)
 class Adaptive(Loop):
+    refine: bool = False  # by simulation error, with a dead time on the inlet
     zeros: int = 0
     plausible_gains: bool = False  # otherwise only their signs are checked
     informative_inputs: int = 0
     error_threshold: float = 500.0
     replace_window: int | None = None
+    optimiser: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def run_changeover(settings: Changeover) -> Outcome:
 
 def run_damper(settings: Changeover) -> Outcome:
     design = replace(_adaptive(settings), damper=True)
-    others = {"pi": replace(design, kind="pi"), "gas_only": replace(design, damper=False)}
+    others = {"pi": _pi(design), "gas_only": replace(design, damper=False)}
     runs = _compare(_changeover(settings), settings, design, **others)
     return _outcome(runs, max_damper=runs["adaptive"].loop.table["damper3"].max())
 
@@ -83,6 +87,12 @@ def run_replacement(settings: Adaptive) -> Outcome:
         for zone, controller in runs[name].line.predictive.items()
     }
     return _outcome(runs, **{name: each for name, each in scores.items() if each is not None})
+
+
+def run_whole_scheme(settings: Adaptive) -> Outcome:
+    design = _adaptive(settings)
+    others = _peers(design) | {"unrefined": _adaptive(replace(settings, refine=False))}
+    return _outcome(_compare(schedules.two_jobs(_speeds(settings)), settings, design, **others))
 
 
 def run_optimiser(settings: Optimised) -> Outcome:
@@ -131,12 +141,27 @@ def _adaptive(settings: Adaptive) -> Design:
         informative_inputs=settings.informative_inputs,
         error_threshold=settings.error_threshold,
         replace_window=settings.replace_window,
+        refine=settings.refine,
+        delays={"upstream": _INLET_DELAY} if settings.refine else {},
     )
-    return Design("adaptive", adaptation, _tuning(settings), settings.offset_free)
+    tuning = _tuning(settings)
+    return Design(
+        "adaptive", adaptation, tuning, settings.offset_free, optimiser=settings.optimiser
+    )
 
 
 def _peers(design: Design) -> dict[str, Design]:
-    return {"pi": replace(design, kind="pi"), "fixed": replace(design, kind="fixed")}
+    """`fixed` has the source's first models, and `frozen` never changes its own first ones."""
+    never = replace(design.adaptation, error_threshold=sys.float_info.max)
+    return {
+        "pi": _pi(design),
+        "fixed": replace(design, kind="fixed"),
+        "frozen": replace(design, adaptation=never),
+    }
+
+
+def _pi(design: Design) -> Design:
+    return replace(design, kind="pi", optimiser=False)  # the optimiser needs a model
 
 
 def _compare(
@@ -148,10 +173,11 @@ def _compare(
     **others: Design,
 ) -> dict[str, _Run]:
     """The scenario's own run comes first."""
-    if not schedules.MPC_START < settings.duration <= MAX_DURATION:
+    longest = MAX_REFINED_DURATION if design.adaptation.refine else MAX_DURATION
+    if not schedules.MPC_START < settings.duration <= longest:
         raise ModelError(
             f"The duration must exceed {schedules.MPC_START:g} s, when MPC starts, and be at most "
-            f"{MAX_DURATION:,} s, not {settings.duration:g}."
+            f"{longest:,} s, not {settings.duration:g}."
         )
     if settings.seed < 0:
         raise ModelError(f"The seed must not be negative, but is {settings.seed}.")
@@ -171,7 +197,9 @@ def _outcome(runs: Mapping[str, _Run], **extra: float) -> Outcome:
     for name, run in runs.items():
         suffix, loop = "" if run is own else f"_{name}", run.loop
         errors = (loop.setpoints - loop.table).loc[schedules.MPC_START :]
-        metrics |= {f"mse_zone{n}{suffix}": (errors[f"T{n}"] ** 2).mean() for n in UPSTREAM}
+        late = errors.loc[errors.index[-1] - 2 * _SETTLED :]
+        for what, part in (("mse", errors), ("late_mse", late)):
+            metrics |= {f"{what}_zone{n}{suffix}": (part[f"T{n}"] ** 2).mean() for n in UPSTREAM}
         tables[f"trajectories{suffix}"] = loop.table.join(
             [loop.setpoints.add_suffix("_setpoint"), loop.cycles[["status", "message"]]]
         )
@@ -181,9 +209,10 @@ def _outcome(runs: Mapping[str, _Run], **extra: float) -> Outcome:
         metrics["updates"] = (decisions.action == "update").sum()
         metrics["replacements"] = (decisions.action == "replace").sum()
         for controller in own.line.predictive.values():
-            gains = controller.model.gains if controller.model else {}
-            metrics |= {f"gain_{name}": gain for name, gain in gains.items()}
-    figure = plot_runs({name: run.loop for name, run in runs.items()}, decisions)
+            if model := controller.model:
+                metrics |= {f"gain_{name}": gain for name, gain in model.gains.items()}
+                metrics |= {f"delay_{name}": each for name, each in model.delays.items() if each}
+    figure = plot_runs({name: run.loop for name, run in runs.items()}, decisions, _SETTLED)
     return Outcome(metrics | extra, tables, {"trajectories": figure})
 
 

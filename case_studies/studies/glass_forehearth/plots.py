@@ -1,8 +1,10 @@
 """The figure of a closed-loop scenario."""
 
+import math
 from collections.abc import Mapping
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyomo_models.control.loop import ClosedLoop
@@ -16,46 +18,65 @@ _PANELS = {
     "damper3": ("Zone 3 damper", "%"),
     "inlet": ("Zone 3 inlet", "°C"),
 }
+_LEGEND_COLUMNS = 7
 _MARKS = {"first": ("first model", "s"), "update": ("update", "|"), "replace": ("replacement", "D")}
 
 
-def plot_runs(runs: Mapping[str, ClosedLoop], decisions: pd.DataFrame) -> Figure:
-    """The first run is drawn on top, with its set points and its changes of model."""
+def plot_runs(runs: Mapping[str, ClosedLoop], decisions: pd.DataFrame, window: float) -> Figure:
+    """The first run is drawn on top, with its set points and its changes of model.
+
+    The errors are root mean squares over the latest `window` seconds.
+    """
     own = next(iter(runs.values()))
     names = [name for name in _PANELS if name in own.table]
     names = names[: len(names) // 2 * 2]  # the inlet only fills a gap
     with style.styled():
-        figure, panels = style.panels(len(names), size=(4.8, 2.4))
-        for axes, name in zip(panels, names, strict=True):
-            for at, (label, run) in enumerate(runs.items()):
-                if name in run.table:
-                    axes.plot(
-                        run.table[name],
-                        color=style.SERIES[at],
-                        lw=0.9 if at else 1.4,
-                        zorder=2 if at else 3,
-                        drawstyle="steps-post" if name in run.inputs else "default",
-                        label="PI" if label == "pi" else label.replace("_", " "),
-                    )
+        figure, panels = style.panels(len(names) + len(own.setpoints.columns), size=(4.8, 2.4))
+        for axes, name in zip(panels, names, strict=False):
+            signals = {label: run.table.get(name) for label, run in runs.items()}
+            _draw(axes, signals, drawstyle="steps-post" if name in own.inputs else "default")
             if name in own.setpoints:
                 target = own.setpoints[name]
                 axes.plot(target, color=style.LIMIT, lw=0.8, ls=":", zorder=4, label="set point")
-                in_zone = decisions[decisions.zone == int(name[1:])]
-                for action, (label, marker) in _MARKS.items():
-                    if len(times := in_zone.index[in_zone.action == action]):
-                        axes.plot(
-                            times,
-                            [0.03] * len(times),
-                            marker,
-                            color=style.PLAN,
-                            ms=5,
-                            transform=axes.get_xaxis_transform(),
-                            label=label,
-                        )
-                axes.margins(y=0.1)
+                _mark(axes, decisions[decisions.zone == int(name[1:])])
             for limit in own.limits.filter(like=f"{name}:").iloc[0]:
                 axes.axhline(limit, color=style.LIMIT, lw=0.8, ls="--", label="limit")
             axes.set(title=_PANELS[name][0], ylabel=_PANELS[name][1], xlabel="time [s]")
+        for axes, name in zip(panels[len(names) :], own.setpoints, strict=True):
+            _draw(axes, {label: _rms_error(run, name, window) for label, run in runs.items()})
+            title = f"{_PANELS[name][0]}: RMS error over {window:g} s"
+            axes.set(title=title, ylabel="°C", xlabel="time [s]", yscale="log")
+            axes.yaxis.set_major_formatter("{x:g}")  # the house style has no mathematical text
+            axes.yaxis.set_minor_formatter("")
+            low, high = axes.get_ylim()
+            axes.set_ylim(min(low, high / 100), high)  # so that two decades are labelled
         lines = {line.get_label(): line for axes in panels for line in axes.lines}
-        figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=len(lines))
+        columns = len(lines) if len(lines) <= _LEGEND_COLUMNS else math.ceil(len(lines) / 2)
+        figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns)
     return figure
+
+
+def _draw(axes: Axes, signals: Mapping[str, pd.Series | None], drawstyle: str = "default") -> None:
+    for at, (label, signal) in enumerate(signals.items()):
+        if signal is not None:
+            axes.plot(
+                signal,
+                color=style.SERIES[at],
+                lw=0.9 if at else 1.4,
+                zorder=2 if at else 3,
+                drawstyle=drawstyle,
+                label="PI" if label == "pi" else label.replace("_", " "),
+            )
+
+
+def _mark(axes: Axes, decisions: pd.DataFrame) -> None:
+    for action, (label, marker) in _MARKS.items():
+        if len(times := decisions.index[decisions.action == action]):
+            heights, place = [0.03] * len(times), axes.get_xaxis_transform()
+            axes.plot(times, heights, marker, color=style.PLAN, ms=5, transform=place, label=label)
+    axes.margins(y=0.1)
+
+
+def _rms_error(run: ClosedLoop, name: str, window: float) -> pd.Series:
+    squares = (run.setpoints[name] - run.table[name]).dropna() ** 2
+    return squares.rolling(round(window / squares.index[1])).mean() ** 0.5
