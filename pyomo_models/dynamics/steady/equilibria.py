@@ -1,12 +1,15 @@
 """`steady_states`: a model's steady states along a parameter, with folds and Hopf points."""
 
-import math
+import logging
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component, ComponentData
+from pyomo.dae import ContinuousSet
 
 from pyomo_models.dynamics.scaling import estimate_scales, typical_point
 from pyomo_models.dynamics.simulation.entry import on_a_mesh, with_inputs
@@ -15,6 +18,7 @@ from pyomo_models.dynamics.simulation.slices import build_dae
 from pyomo_models.dynamics.steady import continuation
 from pyomo_models.dynamics.steady.continuation import CurvePoint
 from pyomo_models.dynamics.structure import Structure
+from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError
 
@@ -24,16 +28,27 @@ if TYPE_CHECKING:
 MAX_UNKNOWNS = 300
 _SETTLING_STEPS = 400
 
+logger = logging.getLogger(__name__)
+
 
 class SteadyStates:
-    """A connected curve of steady states. Each table has a column per variable, and `stable`."""
+    """A connected curve of steady states. Each table has a column per variable.
+
+    Attributes:
+        parameter: The name of the parameter's column.
+        curve: Points in the curve's order. `stable` says that no eigenvalue has a positive real
+            part.
+        bifurcations: Where the number of such eigenvalues changes. The `kind` is "fold", "hopf"
+            or "branch", where another curve crosses.
+        reached_end: False if the curve turns back, runs off or breaks off before the range's end.
+    """
 
     def __init__(self, problem: "_Problem", points: list[CurvePoint]) -> None:
         self._problem, self._points = problem, points
         self.parameter: str = problem.name
         self.curve: pd.DataFrame = problem.table([each.point for each in points])
         changes = [found for pair in pairwise(points) for found in _bifurcations(problem, *pair)]
-        # Neither stable nor unstable, these have a `kind` instead: 'fold', 'hopf' or 'branch'.
+        self.reached_end = bool(points[-1].point[-1] > 1 - 1e-9)
         self.bifurcations: pd.DataFrame = (
             problem.table([point for point, _ in changes])
             .drop(columns="stable")
@@ -42,7 +57,7 @@ class SteadyStates:
 
     def at(self, value: float) -> "pd.DataFrame":
         """Every steady state on the curve at this value of the parameter, in the curve's order."""
-        share, found = self._problem.share_of(value), list[Floats]()
+        share, found = self._problem.share_of(checks.finite("The value", value)), list[Floats]()
         for before, after in pairwise(each.point for each in self._points):
             if min(before[-1], after[-1]) - 1e-12 <= share <= max(before[-1], after[-1]) + 1e-12:
                 point = continuation.cross(self._problem, before, after, share)
@@ -54,28 +69,45 @@ class SteadyStates:
 
 
 def steady_states(
-    model: Any,
-    parameter: Any,
+    model: BlockData,
+    parameter: Component | ComponentData | str,
     start: float,
     end: float,
     *,
     inputs: Mapping[Any, float] | None = None,
-    time: Any = None,
+    time: ContinuousSet | str | None = None,
 ) -> SteadyStates:
     """Follow the steady states as an input or a mutable parameter goes from `start` to `end`.
 
     The curve begins at the steady state that is found from the model's own values, and is
-    followed around folds; a branch that is not connected to it is not found. Other inputs keep
-    their first values, or those in `inputs`. Limits are ignored, and the model is unchanged.
+    followed around folds; a branch that is not connected to it is not found. Limits are ignored,
+    and the model is unchanged.
+
+    Args:
+        model: A pyomo.dae model, discretised or not.
+        parameter: The input or mutable parameter, or its name.
+        start: The parameter's first value.
+        end: Its last. A warning is logged if the curve does not get there.
+        inputs: Constant values of other inputs, which otherwise keep their first values.
+        time: The time set, if the model has several continuous sets.
     """
-    if not (math.isfinite(start) and math.isfinite(end)) or start == end:
-        raise ModelError(f"The range must have two different finite ends, not {start} and {end}.")
+    if checks.finite("The range's start", start) == checks.finite("The range's end", end):
+        raise ModelError(f"The range must have two different ends, not {start} and {end}.")
     with on_a_mesh(model, 1, time) as system:
         structure = Structure(system, [parameter, *(inputs or ())])
         if obstacle := Simulator(structure).obstacle:
             raise ModelError(f"Steady states cannot be found, because {obstacle}.")
         problem = _Problem(structure, parameter, (start, end), inputs or {})
-    return SteadyStates(problem, list(continuation.follow(problem, problem.first_steady_state())))
+    found = SteadyStates(problem, list(continuation.follow(problem, problem.first_steady_state())))
+    if not found.reached_end:
+        levels = found.curve[found.parameter]
+        logger.warning(
+            "The steady states were followed for %s from %g to %g only, and not to %g: the curve "
+            "turns back, runs off or breaks off. To look for others, widen the range or swap its "
+            "ends.",
+            *(found.parameter, start, levels.max() if end > start else levels.min(), end),
+        )
+    return found
 
 
 class _Problem:
