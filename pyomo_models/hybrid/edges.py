@@ -49,8 +49,11 @@ def solved_stages(nlp: Nlp, start: Schedule, clearance: float = 0.0) -> Concrete
     model = collocation.build(shooting, start, stages, bounds, elements, clearances)
     _scale(model)
     problem = CompiledProblem(model, use_scaling_factors=True)
-    results = problem.solve(options={**_OPTIONS, **nlp.options}, tee=nlp.tee)
-    return model if check_optimal_termination(results) else None
+    results = problem.solve(options={**_OPTIONS, **nlp.options}, tee=nlp.tee, load_solutions=False)
+    if not check_optimal_termination(results):
+        return None
+    model.solutions.load_from(results)
+    return model
 
 
 def optimise_stages(nlp: Nlp, start: Schedule) -> Result | None:

@@ -24,6 +24,7 @@ _BEYOND = 1.2  # of a Newton step, to land inside the new sequence and not on it
 _SHORTEST = 1e-2  # step, in the unknowns' scales
 _SAMPLES = 16
 _REACH = 100.0  # of samples where there is no bound, in the unknowns' scales
+_FAR = 1e4  # in those scales too; a bound beyond stands for no limit
 
 
 @dataclass(frozen=True)
@@ -146,8 +147,8 @@ def samples(nlp: Nlp, guess: Schedule) -> Iterator[Schedule]:
     reach, random = nlp.scale(flat), np.random.default_rng(0)
     for at in range(_SAMPLES):
         width = reach * _REACH ** (at / (_SAMPLES - 1))
-        low = np.where(np.isfinite(nlp.lower), nlp.lower, flat - width)
-        high = np.where(np.isfinite(nlp.upper), nlp.upper, flat + width)
+        low = np.where(flat - nlp.lower <= _FAR * reach, nlp.lower, flat - width)
+        high = np.where(nlp.upper - flat <= _FAR * reach, nlp.upper, flat + width)
         shares = guess.with_flat(random.random(len(flat)) if at > 1 else np.full(len(flat), at))
         if at % 2:  # inputs that change at random cancel out, so half the plans hold them
             shares.inputs[:] = shares.inputs[0]

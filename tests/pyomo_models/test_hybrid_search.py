@@ -73,8 +73,10 @@ def test_a_given_start_keeps_its_sequence_if_that_has_an_optimum():
     assert problem.solve(problem.evaluate()).run.sequence == ("right",)
 
 
-def test_the_default_stages_are_ones_that_can_meet_the_limits():
-    result = diagnose(ignition().multistage(), hard="u")
+def test_the_default_stages_are_ones_that_can_meet_the_limits(caplog):
+    model = ignition().multistage()
+    assert not caplog.records  # of the solves that failed on the way
+    result = diagnose(model, hard="u")
     assert (result.verdict, result.objective) == ("feasible", pytest.approx(25))
 
 
