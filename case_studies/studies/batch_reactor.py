@@ -7,9 +7,10 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from case_studies import CaseStudy, Outcome, Scenario
-from case_studies.studies import batch_real_time, common
-from pyomo_models import ModelError, discretize
+from case_studies.studies import batch_real_time, common, reactors
+from pyomo_models import discretize
 from pyomo_models.processes import BatchReactorParameters, batch_reactor
+from pyomo_models.support import checks
 from relaxation import diagnose
 
 
@@ -36,8 +37,8 @@ class Settings:
 
 
 def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
-    if settings.horizon <= 0:
-        raise ModelError(f"The horizon must be positive, not {settings.horizon:g}.")
+    checks.positive_fields(settings, "horizon", "sigma_CC", "T_max", "sigma_T", "w0")
+    checks.positive_fields(settings, "CC_max", "ramp_max", or_zero=True)
     model = pyo.ConcreteModel("batch reactor")
     model.time = ContinuousSet(bounds=(0, settings.horizon), doc="time [h]")
     model.reactor = reactor = batch_reactor(model.time, settings.parameters)
@@ -78,15 +79,13 @@ def run(settings: Settings) -> Outcome:
 
 
 def _relax(model: Any, settings: Settings, hard: list[str]) -> dict[str, float]:
-    """Solve as the source does, and leave the model with its own limits and that solution."""
     is_goal = settings.method == "goal_programming"
     form = (
         {"method": "goal_programming", "utopia": settings.utopia, "w0": settings.w0}
         if is_goal
         else {"measure": "worst_square"}
     )
-    transformation = pyo.TransformationFactory("relaxation.goal_programming")
-    transformation.apply_to(
+    relaxed = reactors.relax(
         model,
         slacks="element" if is_goal else "point",
         hard=["reactor.ramp", "reactor.CA", "reactor.CB", "reactor.CC:lower", *hard],
@@ -94,10 +93,7 @@ def _relax(model: Any, settings: Settings, hard: list[str]) -> dict[str, float]:
         max_slack={"reactor.CC": settings.max_slack_CC, "reactor.T": settings.max_slack_T},
         **form,
     )
-    common.solve(model)
-    metrics = {"gamma": model.goal_programming.gamma.value} if is_goal else {}
-    transformation.revert(model)
-    return metrics
+    return {} if relaxed.gamma is None else {"gamma": relaxed.gamma}
 
 
 _IMPURE = Settings(CC_max=0.1)
@@ -130,7 +126,8 @@ CASE_STUDY = CaseStudy(
             run,
             build,
             published={"max_CC": 0.1080, "min_T": 649.19},
-            note="The source gives neither w0 nor the utopia; both are assumed to be 1.",
+            note="w0 = 1 is calibrated to these figures. The source gives none for this case, and "
+            "its suggested 0.1 lets CC reach 0.119.",
         ),
         Scenario(
             "hot_start",

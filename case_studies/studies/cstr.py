@@ -1,84 +1,54 @@
 """Transitions between a continuous reactor's steady states (Almeida and Secchi, 2011, case 3)."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from matplotlib.figure import Figure
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from case_studies import CaseStudy, Outcome, Scenario
-from case_studies.studies import common
-from pyomo_models import ModelError, discretize, simulate, steady_states
-from pyomo_models.plotting import style
+from case_studies.studies import common, cstr_diagrams, reactors
+from case_studies.studies.cstr_diagrams import STATES, diagram_of
+from pyomo_models import ModelError, discretize, simulate
 from pyomo_models.processes import CstrParameters, cstr
+from pyomo_models.support import checks
 from relaxation import diagnose
 
 Point = Literal["A", "B", "C"]
-_STATES = ["x1", "x2", "x3", "x4"]
-# Each point's coolant flow, and its rank among the steady states there from cool to hot.
-_POINTS = {"A": (2.0, -1), "B": (1.7, 1), "C": (2.5, 0)}
-_COOLANT_RANGE = (4.0, 0.5)
+_TRANSITIONS: tuple[tuple[Point, Point], ...] = (("A", "B"), ("A", "C"), ("B", "C"))
 
 
 @dataclass(frozen=True)
-class Settings:
-    start: Point = "A"
-    target: Point = "C"
+class Transitions:
     nfe: int = 100
     horizon: float = 10.0
     qc_max: float = 7.0
+    parameters: CstrParameters = field(default_factory=CstrParameters)
+
+
+@dataclass(frozen=True)
+class Settings(Transitions):
+    start: Point = "A"
+    target: Point = "C"
     x2_max: float | None = None
     final_x3_max: float | None = None
     goal_programming: bool = False
     sigma_x2: float = 0.01
     max_slack_x2: float = 0.1
-    parameters: CstrParameters = field(default_factory=CstrParameters)
-
-
-@dataclass(frozen=True)
-class _Diagram:
-    curve: pd.DataFrame
-    bifurcations: pd.DataFrame
-    points: pd.DataFrame
-
-
-@cache
-def _diagram(parameters: CstrParameters) -> _Diagram:
-    model = pyo.ConcreteModel()
-    model.time = ContinuousSet(bounds=(0, 10))
-    model.reactor = cstr(model.time, parameters)
-    found = steady_states(model, model.reactor.qc, *_COOLANT_RANGE)
-    points = {}
-    for name, (coolant, rank) in _POINTS.items():
-        there = _plain(found.at(coolant)).sort_values("x3")
-        if len(there) <= max(rank, 0):
-            raise ModelError(
-                f"With these parameters there is no steady state {name}. Change them less."
-            )
-        points[name] = there.iloc[rank]
-    return _Diagram(
-        _plain(found.curve), _plain(found.bifurcations), pd.DataFrame(points).T.rename_axis("point")
-    )
-
-
-def _plain(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(columns=lambda name: name.removeprefix("reactor.").removesuffix("[*]"))
+    utopia: float = 0.0
+    w0: float = 1.0
 
 
 def build(settings: Settings) -> Any:
     """As in the source, the solver starts from the best transition without the limit on x2."""
-    if settings.horizon <= 0:
-        raise ModelError(f"The horizon must be positive, not {settings.horizon:g}.")
-    points = _diagram(settings.parameters).points
+    checks.positive_fields(settings, "horizon", "qc_max", "sigma_x2", "max_slack_x2", "w0")
+    points = diagram_of(settings.parameters).points
     start, target = points.loc[settings.start], points.loc[settings.target]
     model = pyo.ConcreteModel("continuous reactor")
     model.time = time = ContinuousSet(bounds=(0, settings.horizon))
     parameters = replace(
-        settings.parameters, initial_state=tuple(start[_STATES]), initial_qc=start.qc
+        settings.parameters, initial_state=tuple(start[list(STATES)]), initial_qc=start.qc
     )
     model.reactor = reactor = cstr(time, parameters)
     model.cost = pyo.Var(time, initialize=0.0)
@@ -107,21 +77,25 @@ def start_from_full_cooling(model: Any, coolant: float) -> None:
         variable.set_values(simulated[f"{variable.name}[*]"].to_dict(), skip_validation=True)
 
 
-def run(settings: Settings) -> Outcome:
-    model = build(settings)
+def _variables(model: Any) -> list[Any]:
     reactor = model.reactor
-    drawn = [reactor.x2, reactor.x3, reactor.qc, reactor.x1]
-    variables = [*drawn, reactor.x4, model.cost]
+    return [reactor.x2, reactor.x3, reactor.qc, reactor.x1, reactor.x4, model.cost]
+
+
+def run(settings: Settings) -> Outcome:
+    if settings.goal_programming and settings.x2_max is None:
+        raise ModelError("Goal programming relaxes the limit on x2 here. Set x2_max.")
+    model = build(settings)
+    variables = _variables(model)
     diagnosis = diagnose(model)
     if settings.goal_programming:
         _relax(model, settings)
-    plan = (
-        common.table_of(variables)
-        if settings.goal_programming
-        else common.plan_of(diagnosis, variables)
-    )
+        plan = common.table_of(variables)
+    else:
+        plan = common.plan_of(diagnosis, variables)
     if plan.empty:
         return Outcome({}, diagnosis=diagnosis)
+    diagram = diagram_of(settings.parameters)
     return Outcome(
         {
             "cost": plan.cost.iloc[-1],
@@ -131,41 +105,35 @@ def run(settings: Settings) -> Outcome:
         },
         {"trajectories": plan},
         {
-            "trajectories": common.plot_plan(plan, drawn, "", [reactor.qc]),
-            "bifurcation_diagram": _plot_diagram(_diagram(settings.parameters), plan),
+            "trajectories": common.plot_plan(plan, variables[:4], "", [model.reactor.qc]),
+            "bifurcation_diagram": cstr_diagrams.plot(
+                diagram, {(settings.start, settings.target): plan}
+            ),
         },
         diagnosis,
     )
 
 
 def _relax(model: Any, settings: Settings) -> None:
-    if settings.x2_max is None:
-        raise ModelError("Goal programming relaxes the limit on x2 here. Set x2_max.")
-    transformation = pyo.TransformationFactory("relaxation.goal_programming")
-    transformation.apply_to(
+    arrival = [] if settings.final_x3_max is None else ["arrive"]
+    reactors.relax(
         model,
         method="goal_programming",
-        utopia=0.0,
+        utopia=settings.utopia,
+        w0=settings.w0,
         slacks="element",
-        hard=[
-            "reactor.x1",
-            "reactor.x3",
-            "reactor.qc",
-            *(["arrive"] if model.component("arrive") is not None else []),
-        ],
+        hard=["reactor.x1", "reactor.x3", "reactor.qc", *arrival],
         sigma={"reactor.x2": settings.sigma_x2},
         max_slack={"reactor.x2": settings.max_slack_x2},
     )
-    common.solve(model)
-    transformation.revert(model)
 
 
 def run_steady_states(parameters: CstrParameters) -> Outcome:
-    diagram = _diagram(parameters)
+    diagram = diagram_of(parameters)
     metrics = {
-        f"{point}_{state}": diagram.points.loc[point, state]
-        for point in _POINTS
-        for state in _STATES
+        f"{point}_{state}": row[state]
+        for point, row in diagram.points.iterrows()
+        for state in STATES
     }
     for kind, found in diagram.bifurcations.sort_values("x3").groupby("kind"):
         metrics |= {f"{kind}_{count}_qc": value for count, value in enumerate(found.qc, start=1)}
@@ -174,57 +142,25 @@ def run_steady_states(parameters: CstrParameters) -> Outcome:
         "bifurcations": diagram.bifurcations,
         "points": diagram.points,
     }
-    return Outcome(metrics, tables, {"bifurcation_diagram": _plot_diagram(diagram)})
+    return Outcome(metrics, tables, {"bifurcation_diagram": cstr_diagrams.plot(diagram, {})})
 
 
-def _plot_diagram(diagram: _Diagram, plan: pd.DataFrame | None = None) -> Figure:
-    curve = diagram.curve
-    with style.styled():
-        figure, panels = style.panels(2, size=(4.6, 3.8))
-        for axes, (state, title) in zip(
-            panels, (("x3", "reactor temperature"), ("x2", "concentration of B")), strict=True
-        ):
-            axes.plot(curve.qc, curve[state], color=style.MUTED, lw=1.2, ls=":", label="unstable")
-            axes.plot(
-                curve.qc,
-                np.where(curve.stable, curve[state], np.nan),
-                color=style.LIMIT,
-                lw=1.8,
-                label="stable",
-            )
-            if plan is not None:
-                start = diagram.points.iloc[
-                    int(np.argmin(np.abs(diagram.points.x3 - plan.x3.iloc[0])))
-                ]
-                coolant, values = np.append(start.qc, plan.qc), np.append(start[state], plan[state])
-                axes.plot(
-                    coolant,
-                    values,
-                    color=style.PLAN,
-                    lw=1.3,
-                    drawstyle="steps-post",
-                    label="transition",
-                )
-            for kind, label, marker, colour in (
-                ("fold", "fold", "s", style.SERIES[1]),
-                ("hopf", "Hopf", "D", style.SERIES[3]),
-            ):
-                found = diagram.bifurcations[diagram.bifurcations.kind == kind]
-                axes.plot(found.qc, found[state], marker, color=colour, ms=5, label=label)
-            for name, point in diagram.points.iterrows():
-                axes.plot(point.qc, point[state], "o", color=style.EXCESS, ms=5)
-                axes.annotate(
-                    str(name),
-                    (point.qc, point[state]),
-                    (4, 5),
-                    textcoords="offset points",
-                    weight="bold",
-                )
-            axes.set(title=f"{state}: {title}", xlabel="qc: coolant flow")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    return figure
+def run_transitions(settings: Transitions) -> Outcome:
+    plans: dict[tuple[str, str], pd.DataFrame] = {}
+    for start, target in _TRANSITIONS:
+        model = build(Settings(**vars(settings), start=start, target=target))
+        plans[start, target] = common.table_of(_variables(model))
+    tables = {f"{start}_to_{target}": plan for (start, target), plan in plans.items()}
+    figure = cstr_diagrams.plot(diagram_of(settings.parameters), plans)
+    metrics = {f"cost_{name}": plan.cost.iloc[-1] for name, plan in tables.items()}
+    return Outcome(metrics, tables, {"bifurcation_diagram": figure})
 
 
+_TABLE_3 = {
+    "A": (0.0016, 0.1387, 8.5188, 2.1729),
+    "B": (0.5917, 0.4249, 1.7306, 0.0013),
+    "C": (0.8495, 0.1503, 0.2871, -0.6323),
+}
 _LIMITED = Settings(x2_max=0.55)
 
 CASE_STUDY = CaseStudy(
@@ -236,19 +172,31 @@ CASE_STUDY = CaseStudy(
             "The steady states against the coolant flow, with their folds and Hopf points.",
             CstrParameters(),
             run_steady_states,
-            published={"B_x1": 0.5917, "B_x4": 0.0013},
-            note="A and C agree with the source. Its x1 and x4 for B are misprints.",
+            published={
+                f"{point}_{state}": level
+                for point, levels in _TABLE_3.items()
+                for state, level in zip(STATES, levels, strict=True)
+            },
+            note="The source's x1 and x4 for B are misprints.",
+        ),
+        Scenario(
+            "transitions",
+            "The best transitions from A to B, A to C and B to C, on the bifurcation diagrams.",
+            Transitions(),
+            run_transitions,
+            note="The source names these three, and shows A to C. The horizon is assumed.",
         ),
         Scenario(
             "original", "Go from the hot steady state A to the cool one, C.", Settings(), run, build
         ),
         Scenario(
             "as_published",
-            "The same with x2 <= 0.55. The source calls it infeasible.",
+            "The same with x2 <= 0.55. It competes with the limit on the coolant.",
             _LIMITED,
             run,
             build,
-            note="It is feasible: staying hot meets every limit.",
+            note="Staying hot meets every limit. The source heads this case infeasible, but "
+            "captions its Fig. 20 as a feasible solution.",
         ),
         Scenario(
             "infeasible",
@@ -264,6 +212,8 @@ CASE_STUDY = CaseStudy(
             replace(_LIMITED, goal_programming=True),
             run,
             build,
+            note="These figures are goal programming's, not the diagnosis's. The source gives "
+            "neither w0 nor the utopia, and its suggested w0 = 0.1 gives the same plan.",
         ),
     ),
 )

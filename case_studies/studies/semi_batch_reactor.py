@@ -1,15 +1,16 @@
 """The semi-batch reactor whose control grid decides (Almeida and Secchi, 2011, case 2)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from case_studies import CaseStudy, Outcome, Scenario
-from case_studies.studies import common
-from pyomo_models import ModelError, discretize
+from case_studies.studies import common, reactors
+from pyomo_models import discretize
 from pyomo_models.processes import SemiBatchReactorParameters, semi_batch_reactor
+from pyomo_models.support import checks
 from relaxation import diagnose
 
 
@@ -30,13 +31,17 @@ class Settings:
     sigma_CB: float = 0.01
     sigma_T: float = 0.1
     sigma_Q: float = 1.0
+    goal_programming: bool = False  # for the reported plan, in place of the diagnosis's
+    utopia: float = 2.0  # mol, the product of the original problem
+    w0: float = 0.25
     parameters: SemiBatchReactorParameters = field(default_factory=SemiBatchReactorParameters)
 
 
 def build(settings: Settings) -> tuple[Any, dict[str, Any]]:
     end = settings.horizon
-    if end <= 0:
-        raise ModelError(f"The horizon must be positive, not {end:g}.")
+    checks.positive_fields(settings, "horizon", "nfe", "control_intervals", "final_V_max")
+    checks.positive_fields(settings, "sigma_CB", "sigma_T", "sigma_Q", "w0")
+    checks.positive_fields(settings, "F_max", "feed_ramp_max", "temperature_ramp_max", or_zero=True)
     model = pyo.ConcreteModel("semi-batch reactor")
     model.time = ContinuousSet(bounds=(0, end), doc="time [h]")
     model.reactor = reactor = semi_batch_reactor(model.time, settings.parameters)
@@ -69,26 +74,35 @@ def run(settings: Settings) -> Outcome:
     drawn = [reactor.CB, reactor.Q, reactor.T, reactor.F]
     others = [reactor.CA, reactor.CC, reactor.V, reactor.feed_ramp, reactor.temperature_ramp]
     diagnosis = diagnose(model, **options)
-    plan = common.plan_of(diagnosis, drawn + others)
-    metrics = (
-        {}
-        if plan.empty
-        else {
-            "product": (plan.CC * plan.V).iloc[-1],
-            "max_CB": plan.CB.max(),
-            "max_Q": plan.Q.max(),
-        }
-    )
+    metrics: dict[str, float] = {}
+    if settings.goal_programming:
+        goal = {"method": "goal_programming", "utopia": settings.utopia, "w0": settings.w0}
+        relaxed = reactors.relax(model, slacks="element", **goal, **options)
+        plan = common.table_of(drawn + others)
+        metrics = {f"{name}_excess": relaxed.excess(f"reactor.{name}") for name in ("Q", "CB", "T")}
+        metrics["gamma"] = relaxed.gamma or 0.0
+    else:
+        plan = common.plan_of(diagnosis, drawn + others)
+    if not plan.empty:
+        product = (plan.CC * plan.V).iloc[-1]
+        metrics = {"product": product, "max_CB": plan.CB.max(), "max_Q": plan.Q.max(), **metrics}
     return Outcome(
         metrics,
         diagnosis=diagnosis,
-        **common.outcome_parts(plan, lambda: common.plot_plan(plan, drawn, "h")),
+        **common.outcome_parts(plan, lambda: common.plot_plan(plan, drawn + others[:2], "h")),
     )
 
 
+_COOLING_LIMIT = Settings(CB_max=1.3, Q_min=50.0, Q_max=136.0, T_min=30.0, T_max=40.0)
+_CONFLICT = Settings(CB_max=1.2, Q_max=160.0, T_min=30.0, T_max=60.0)
 _GRID = (
-    "Infeasible on the source's 8 control intervals, and feasible on 32: --set "
-    "control_intervals=32."
+    "Infeasible on 8 control intervals, where the source's adaptive grid starts, and feasible on "
+    "32: --set control_intervals=32."
+)
+_CALIBRATED = (
+    "These figures are goal programming's, not the diagnosis's. The source gives neither w0 nor "
+    "the utopia, so both are calibrated. T gives by less than its sigma of 0.1 °C, where the "
+    "source says that it holds."
 )
 
 CASE_STUDY = CaseStudy(
@@ -102,24 +116,52 @@ CASE_STUDY = CaseStudy(
             run,
             build,
             published={"max_CB": 1.65},
-            note="The published peak of CB does not reproduce, on this control grid or a "
-            "finer one.",
+            note="With the printed Q <= 140 kJ/h, CB peaks below the published figure on coarse "
+            "and fine grids alike. See the scenario published_peak.",
+        ),
+        Scenario(
+            "published_peak",
+            "The same with Q <= 150 kJ/h, on 32 control intervals.",
+            Settings(Q_max=150.0, control_intervals=32),
+            run,
+            build,
+            published={"max_CB": 1.65},
+            note="The limit is calibrated to the published peak, which suggests that the source's "
+            "140 is a misprint.",
         ),
         Scenario(
             "cooling_limit",
             "Tighter limits on CB, the heat release and the temperature.",
-            Settings(CB_max=1.3, Q_min=50.0, Q_max=136.0, T_min=30.0, T_max=40.0),
+            _COOLING_LIMIT,
             run,
             build,
             note=_GRID,
         ),
         Scenario(
+            "cooling_limit_relaxed",
+            "Those limits by the source's goal programming (its Fig. 14): Q gives way.",
+            replace(_COOLING_LIMIT, goal_programming=True),
+            run,
+            build,
+            published={"CB_excess": 0.0, "T_excess": 0.0},
+            note=_CALIBRATED,
+        ),
+        Scenario(
             "conflict",
             "CB <= 1.2, with more cooling and a warmer range.",
-            Settings(CB_max=1.2, Q_max=160.0, T_min=30.0, T_max=60.0),
+            _CONFLICT,
             run,
             build,
             note=_GRID,
+        ),
+        Scenario(
+            "conflict_relaxed",
+            "That conflict by the source's goal programming (its Fig. 16): CB gives way.",
+            replace(_CONFLICT, goal_programming=True),
+            run,
+            build,
+            published={"Q_excess": 0.0, "T_excess": 0.0},
+            note=_CALIBRATED,
         ),
         Scenario(
             "tendency",

@@ -6,6 +6,8 @@ from typing import Any
 from pyomo.core import Block, Constraint, Expression, Var, exp
 
 from pyomo_models.processes._balances import add_balances
+from pyomo_models.support import checks
+from pyomo_models.support.errors import ModelError
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,13 @@ class BatchReactorParameters:
 def batch_reactor(time: Any, parameters: BatchReactorParameters | None = None) -> Block:
     """Mole fractions `CA`, `CB` and `CC`, and the temperature `T`. The input is `ramp`."""
     p = parameters or BatchReactorParameters()
+    checks.positive_fields(p, "initial_T")
+    checks.positive_fields(p, "k1_factor", "k2_factor", "initial_CA", "initial_CB", or_zero=True)
+    if p.initial_CA + p.initial_CB > 1 + 1e-9:
+        raise ModelError(
+            "The mole fractions initial_CA and initial_CB add up to "
+            f"{p.initial_CA + p.initial_CB:g}. Lower them to at most 1 together."
+        )
     rates = {
         "CA": lambda b, t: -b.r1[t],
         "CB": lambda b, t: b.r1[t] - b.r2[t],

@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.core import Block, Expression, Var, exp
 
 from pyomo_models.processes._balances import add_balances
+from pyomo_models.support import checks
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class CstrParameters:
 def cstr(time: Any, parameters: CstrParameters | None = None) -> Block:
     """The exothermic reactions A -> B -> C, with states `x1` to `x4`. The input is `qc`."""
     p = parameters or CstrParameters()
+    checks.positive_fields(p, "q", "delta1", "Gamma")
+    checks.positive_fields(p, "x1f", "x2f", "phi", "S", "delta", "delta2", or_zero=True)
 
     def activation(b: Any, t: float) -> Any:
         return b.x3[t] / (1 + b.x3[t] / p.Gamma)

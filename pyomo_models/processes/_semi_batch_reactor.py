@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.core import Block, Constraint, Expression, Var, exp
 
 from pyomo_models.processes._balances import add_balances
+from pyomo_models.support import checks
 
 _GAS_CONSTANT = 8.31  # J/(mol K), rounded as in the source
 _ZERO_CELSIUS = 273.0
@@ -36,6 +37,10 @@ def semi_batch_reactor(time: Any, parameters: SemiBatchReactorParameters | None 
     The inputs are `feed_ramp` and `temperature_ramp`.
     """
     p = parameters or SemiBatchReactorParameters()
+    checks.positive_fields(p, "initial_V")
+    checks.positive_fields(p, "k1_factor", "k2_factor", "feed_CB", or_zero=True)
+    checks.positive_fields(p, "initial_CA", "initial_CB", "initial_CC", or_zero=True)
+    checks.positive("initial_T in kelvin", p.initial_T + _ZERO_CELSIUS)
 
     def arrhenius(factor: float, activation: float, celsius: Any) -> Any:
         return factor * exp(-activation / (_GAS_CONSTANT * (celsius + _ZERO_CELSIUS)))

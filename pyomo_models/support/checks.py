@@ -24,6 +24,12 @@ def positive(what: str, value: Any, or_zero: bool = False, or_infinite: bool = F
     return float(value)
 
 
+def positive_fields(record: Any, *names: str, or_zero: bool = False) -> None:
+    """Those attributes of a record of settings or parameters."""
+    for name in names:
+        positive(name, getattr(record, name), or_zero)
+
+
 def whole(what: str, value: Any, least: int, most: int) -> int:
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise ModelError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from case_studies.studies import batch_real_time
+from case_studies.studies import batch_reactor, batch_real_time
 from relaxation import Diagnosis, diagnose
 from tests.models import conflicts_of, reactor, repairs_of
 
@@ -59,6 +59,16 @@ def test_relaxed(run):
     assert metrics["gamma"] == pytest.approx(0.584, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("changes", "peak"), [({"w0": 0.1}, 0.119), ({"w0": 0.1, "utopia": 0.55}, 0.108)]
+)
+def test_the_published_relaxation_depends_on_the_weight_and_the_utopia(changes, peak):
+    settings = batch_reactor.Settings(CC_max=0.1, method="goal_programming", **changes)
+    model, options = batch_reactor.build(settings)
+    batch_reactor._relax(model, settings, options["hard"])
+    assert model.reactor.CC[25].value == pytest.approx(peak, abs=5e-4)
+
+
 def test_hot_start(run):
     metrics, diagnosis, _ = run("hot_start")
     start = diagnosis.conflicts[0]
@@ -89,7 +99,9 @@ def test_recipe_change(run):
 def test_real_time():
     outcome = batch_real_time.run(batch_real_time.RealTimeSettings())
     assert outcome.metrics["failed_cycles"] == 0
-    assert outcome.metrics["failed_cycles_without_recovery"] > 10
+    assert outcome.metrics["failed_cycles_without_recovery"] == 15
+    recovered = outcome.tables["trajectories_with_recovery"]["reactor.T[*]"]
+    assert recovered[recovered.index >= 20].min() > 650 - 1e-3
     assert set(outcome.tables["violations_with_recovery"]["name"]) == {
         "reactor.T[*]",
         "reactor.CC[*]",
@@ -100,3 +112,20 @@ def test_real_time():
         if "traj" in name
     }
     assert final["trajectories_with_recovery"] > 650 - 1e-3 > final["trajectories_without_recovery"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("horizon=0", "horizon must be positive"),
+        ("k1_factor=-1", "k1_factor must be positive or zero"),
+        ("initial_CB=0.5", "add up to 1.5"),
+        ("initial_T=0", "initial_T must be positive"),
+        ("max_slack_CC=0.0001", "largest slacks may leave no room"),
+    ],
+)
+def test_bad_settings_are_refused(dynrelax, setting, message):
+    words = "--scenario", "relaxed", "--set", "nfe=5", "--set", "max_slack_T=1", "--set", setting
+    result = dynrelax("run", "batch_reactor", *words)
+    assert result.exit_code == 2
+    assert message in " ".join(result.output.split())

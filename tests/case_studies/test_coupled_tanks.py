@@ -9,7 +9,7 @@ from pyomo.dae import ContinuousSet
 
 import pyomo_models
 from case_studies.studies.common import solve
-from case_studies.studies.coupled_tanks import CASE_STUDY
+from case_studies.studies.coupled_tanks import CASE_STUDY, optimise
 from case_studies.studies.coupled_tanks.problems import (
     MinimumTime,
     Quadratic,
@@ -79,8 +79,23 @@ def test_the_plan_with_one_input():
     assert (plan["x1"].idxmax(), plan["x1"].max()) == pytest.approx((8.33224, 3.0248), abs=0.005)
 
 
+@pytest.mark.parametrize(
+    ("name", "expected"), [("minimum_time_two_inputs", 1.47396), ("minimum_time_one_input", 8.626)]
+)
+def test_the_final_time_sums_every_interval_as_in_equation_21(name, expected):
+    metrics = outcome(name).metrics
+    assert metrics["final_time"] == pytest.approx(controls(name, "length").sum())
+    assert metrics["final_time_without_hold"] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_lower_inflow_alone_brings_the_tanks_to_rest():
+    found = optimise(MinimumTime(intervals=2, u1_max=0, u2_max=3)).metrics
+    assert (found["final_x1"], found["final_x2"]) == pytest.approx((0.6, 1), abs=1e-5)
+
+
 def test_the_sources_eight_intervals_are_no_faster():
-    best = control_problem(MinimumTime(intervals=8)).solve()
+    best = control_problem(MinimumTime(intervals=8)).solve(search=0)
     assert best.objective == pytest.approx(8.636, abs=0.005)
 
 
@@ -160,20 +175,24 @@ def test_the_infeasible_variants_and_their_repairs(name, limit, needed, target, 
     assert [repair.verified for repair in diagnosis.repairs] == [True] * len(expected)
     assert [conflict.minimal for conflict in diagnosis.conflicts] == [True]
     assert not any(repair.changes[0].crosses_zero for repair in diagnosis.repairs)
-    assert ("stages fix which events" in str(diagnosis)) == (name == "deadline")
+    assert ("sequence" in str(diagnosis)) == (name == "deadline")
 
 
-def test_each_repair_of_the_deadline_takes_its_own_time_and_holds_with_events():
-    settings = SCENARIOS["deadline"].settings
-    for repair in outcome("deadline").diagnosis.repairs:
+@pytest.mark.parametrize(
+    ("name", "horizon"), [("deadline", 8), ("overflow", 15), ("weak_pump", 15)]
+)
+def test_each_repair_takes_its_own_time_and_holds_when_simulated_with_events(name, horizon):
+    settings = SCENARIOS[name].settings
+    for repair in outcome(name).diagnosis.repairs:
         (change,), (model, _) = repair.changes, build(settings)
-        end = 8.636 if change.name == "deadline" else 8
+        end = 8.636 if change.name == "deadline" else horizon
         assert repair.plan.index[-1] == pytest.approx(end, abs=1e-3)
         repair.apply(model)
         exact = control_problem(settings).evaluate(model)
         assert exact.run.final_time == pytest.approx(end, abs=1e-3)
         assert sum(exact.violations.values()) == pytest.approx(
-            change.amount * (change.name in exact.violations), abs=1e-4
+            change.amount * (change.name.removesuffix("[*]") in exact.violations),
+            abs=1e-4 if name == "deadline" else 1e-3,  # the others have one element per interval
         )
 
 
@@ -191,6 +210,14 @@ def test_the_misprinted_coefficient_does_not_give_the_published_switch():
     scenario = SCENARIOS["simulation"]
     misprint = replace(scenario.settings, parameters=replace(scenario.settings.parameters, k22=1.5))
     assert scenario.run(misprint).metrics["switch_time"] == pytest.approx(1.189, abs=1e-3)
+
+
+def test_the_start_is_steady_only_with_both_inflows():
+    tanks = coupled_tanks_process()
+    assert tanks.simulate(5, {"u1": 0.5534, "u2": 0.2372}).final == pytest.approx(
+        {"x1": 0.1, "x2": 0.1}, abs=1e-4
+    )
+    assert tanks.simulate(5, {"u1": 0.5534, "u2": 0}).final["x2"] < 0.06
 
 
 def test_the_tanks_may_run_empty_but_not_be_pumped_below_that():
@@ -216,7 +243,10 @@ def test_the_block_on_a_callers_time_set():
     [
         ("simulation", "F1=0", "F1 must be positive"),
         ("simulation", "u2=-3", "x2 >= 0"),
-        ("quadratic", "weight=-1", "weight must not be negative"),
+        ("quadratic", "weight=-1", "weight must be positive or zero"),
+        ("simulation", "horizon=0", "horizon must be positive"),
+        ("deadline", "deadline=-1", "deadline must be positive"),
+        ("deadline", "shortest=20", "shortest and longest must be"),
         ("deadline", "intervals=1", "intervals must be from 2"),
     ],
 )

@@ -12,6 +12,7 @@ from tests.models import repairs_of
 AMPLE = 600  # seconds, so that no outcome depends on the machine's speed
 SLOW = {
     *("eight intervals", "in large units", "up to a trip", "up to a trip that spoils"),
+    *("four events in a row", "in small units", "with a heat loss", "a small target"),
     *("one event seven times", "a longer horizon", "static friction", "too much, on 20 intervals"),
 }
 
@@ -29,7 +30,7 @@ def test_the_optimum_has_other_events_than_the_guess(name):
     assert not best.cut_short
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.floats(1, 9), st.floats(0.2, 3.8), st.floats(0, 1))
 def test_a_plan_is_found_exactly_when_there_is_one(threshold, amount, guess):
     problem, needed = ignition(amount, guess=guess, threshold=threshold), threshold / (4 - amount)

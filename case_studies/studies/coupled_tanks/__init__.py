@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from case_studies import CaseStudy, Outcome, Scenario
+from case_studies.studies import common
 from case_studies.studies.coupled_tanks import plots
 from case_studies.studies.coupled_tanks.problems import (
     MinimumTime,
@@ -14,7 +15,9 @@ from case_studies.studies.coupled_tanks.problems import (
     build,
     control_problem,
 )
+from pyomo_models.hybrid import NoPlanError
 from pyomo_models.processes import coupled_tanks_process
+from pyomo_models.support import checks
 from relaxation import Diagnosis, diagnose
 
 _WEIGHTS = (0.01, 0.1, 1.0, 10.0)
@@ -29,6 +32,7 @@ _REPAIRS = {
 
 
 def simulate(settings: Simulation) -> Outcome:
+    checks.positive_fields(settings, "horizon")
     tanks = coupled_tanks_process(settings.parameters)
     run = tanks.simulate(settings.horizon, {"u1": settings.u1, "u2": settings.u2})
     return Outcome(
@@ -46,7 +50,12 @@ def optimise(settings: MinimumTime | Quadratic) -> Outcome:
     if diagnosis.verdict != "feasible" or diagnosis.objective is None:
         tables = {} if collocation.empty else {"trajectories": collocation}
         return Outcome(_repaired_limits(diagnosis), tables=tables, diagnosis=diagnosis)
-    best = control_problem(settings).solve()
+    problem = control_problem(settings)
+    try:
+        best = problem.solve()
+    except NoPlanError:  # a plan is known to exist, so only the first guess is at fault
+        common.solve(model)
+        best = problem.solve(model)
     goal = "cost" if isinstance(settings, Quadratic) else "final_time"
     metrics = {
         goal: best.objective,
@@ -54,6 +63,8 @@ def optimise(settings: MinimumTime | Quadratic) -> Outcome:
         **_run_metrics(best.run),
         "final_u1": best.inputs["u1"][-1],
     }
+    if isinstance(settings, MinimumTime):
+        metrics["final_time_without_hold"] = best.lengths[:-1].sum()
     controls = pd.DataFrame({"length": best.lengths, **best.inputs}).rename_axis("interval")
     tables = {**_run_tables(best.run), "controls": controls, "collocation": collocation}
     figures = {"trajectories": plots.plot_run(best.run, settings.parameters.h, collocation)}
@@ -101,7 +112,8 @@ def _repaired_limits(diagnosis: Diagnosis) -> dict[str, float]:
 
 _HOLD = (
     "The first figure is by adjoint gradients and the second by collocation. Both include a last "
-    "interval of 0.01 s that supplies the steady inflows, which the source appears to leave out."
+    "interval of 0.01 s that supplies the steady inflows. So does the source's Eq. 21, though its "
+    "figure agrees better with final_time_without_hold."
 )
 _OURS = "This variant is not in the source."
 

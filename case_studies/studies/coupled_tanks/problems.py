@@ -8,6 +8,7 @@ from pyomo.core import NonNegativeReals
 from pyomo_models import ModelError
 from pyomo_models.hybrid import ControlProblem
 from pyomo_models.processes import CoupledTanksParameters, coupled_tanks_process
+from pyomo_models.support import checks
 
 MAX_INTERVALS = 60
 
@@ -93,6 +94,13 @@ def _check(settings: MinimumTime | Quadratic) -> None:
             f"intervals must be from 2 to {MAX_INTERVALS}, not {settings.intervals}. The last "
             "one supplies the steady inflows."
         )
-    for name in ("target", "u1_max", "u2_max", "weight", "horizon"):
-        if (number := getattr(settings, name, 0.0)) < 0:
-            raise ModelError(f"{name} must not be negative, and is {number:g}.")
+    checks.positive_fields(settings, "target", "u1_max", "u2_max", or_zero=True)
+    if isinstance(settings, Quadratic):
+        checks.positive_fields(settings, "horizon", "smoothing")
+        checks.positive_fields(settings, "weight", or_zero=True)
+    else:
+        checks.positive_fields(settings, "shortest")
+        checks.span("shortest and longest", (settings.shortest, settings.longest))
+    for name in ("x1_max", "deadline"):
+        if getattr(settings, name, None) is not None:
+            checks.positive_fields(settings, name)
