@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pyomo_models.estimation.reading.cells import is_gap, is_value
+from pyomo_models.estimation.reading.cells import form_of, is_gap, is_value
 from pyomo_models.estimation.reading.headers import Header
 from pyomo_models.estimation.reading.sheets import Row
 from pyomo_models.support.errors import listing
@@ -19,6 +19,7 @@ class Body:
     """Sifts rows by whether one of the columns at `clocks` holds a time."""
 
     clocks: Sequence[int]
+    width: int
     titles: Sequence[list[str]]  # which a logger writes again when it restarts
     skipped: list[int] = field(default_factory=list)
     footer: list[int] = field(default_factory=list)
@@ -34,10 +35,11 @@ class Body:
         """A row of readings without a time is kept, to be refused, unless it is in the footer."""
         held: list[Row] = []
         last = 0
+        usual: list[str] = []
         for row in rows:
             if row[1][0].startswith(REMARKS):
                 continue
-            if not self.has_time(row[1]) or (held and row[1] in self.titles):
+            if not self.has_time(row[1]) or (held and not self._resumes(row[1], usual)):
                 held.append(row)
                 if len(held) <= _LONGEST_FOOTER:
                     continue
@@ -45,11 +47,20 @@ class Body:
                 continue
             if held:
                 yield from self._release(held)
-            last = row[0]
+            last, usual = row
             yield row
         if held and held[0][0] == last + 1 and all(is_value(c) or is_gap(c) for c in held[0][1]):
             yield held[0]  # neither a label nor a blank line sets it apart
         self.footer = [number for number, _ in held]
+
+    def _resumes(self, cells: list[str], before: list[str]) -> bool:
+        """Whether a row below some text is like the last one above it, and not of a summary."""
+        at = self.clocks[0]
+        if cells in self.titles:
+            return False
+        if at >= min(len(cells), len(before)):
+            return True
+        return form_of(cells[at]) is form_of(before[at]) and len(cells) <= self.width
 
     def _release(self, held: list[Row]) -> Iterator[Row]:
         for number, cells in held:

@@ -31,7 +31,7 @@ _MONTH = rf"(?:{'|'.join(MONTHS)})(?![^\W\d_])"
 _DATE = re.compile(
     rf"\[?(?:{WEEKDAY},? +)?(?:\d+:[\d:.]+(?: ?[AP]M)?,? +)?"
     r"(?:\d{1,4}([./_-]) ?\d\d?\1 ?\d{1,4}(?!\d)|\d{8}[T_ -]\d\d|\d{4}年"
-    rf"|\d{{1,4}}[./ -]*{_MONTH}|{_MONTH}[./ -]+\d"
+    rf"|(?:\d\d?|\d{{4}})[./ -]*{_MONTH}(?![.-]?\d{{3}}\b)|{_MONTH}[./ -]+\d\d?(?!\d)"
     r"|(?:\d\d?[./-]\d\d?\.?|\d+ ?d(?:ays?)?),? +\d\d?[:-]\d\d)",
     re.IGNORECASE,
 )
@@ -55,7 +55,8 @@ def form_of(cell: str) -> Form:
     if _CLOCK.fullmatch(cell):
         return Form.CLOCK
     date = _DATE.match(cell)
-    return Form.DATE if date and not _LONG_WORD.search(cell, date.end()) else Form.NUMBER
+    is_date = date and not _LONG_WORD.search(re.split(r"[(\[]", cell[date.end() :])[0])
+    return Form.DATE if is_date else Form.NUMBER
 
 
 def is_gap(cell: str) -> bool:

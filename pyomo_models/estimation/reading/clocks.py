@@ -90,11 +90,15 @@ def _are_packed_dates(column: Column, values: Floats) -> bool:
 
 
 def _are_clock_times(column: Column) -> bool:
-    """As in 10-00-05, where the first two fields could be no day and month."""
+    """As in 10-00-05, where the fields make no sense as a date."""
     if not re.match(r" *\d\d?([-.])\d\d\1\d\d([.,]\d+)? *(\n|$)", column.text):
         return False
-    pairs = {(int(a), int(b)) for a, b in re.findall(r"^ *(\d+)[-.](\d+)", column.text, re.M)}
-    return all(a < 24 for a, _ in pairs) and any(not 0 < b < 32 or min(a, b) > 12 for a, b in pairs)
+    found = re.findall(r"^ *(\d+)[-.](\d+)[-.](\d+)", column.text, re.MULTILINE)
+    lead, second, third = np.array(found, dtype=float).T
+    is_no_day = (second == 0) | (second > 31) | (np.minimum(lead, second) > 12)
+    # Or else the last field would be a year that changes from row to row, and cannot be a day.
+    is_quick = (np.diff(third) != 0).sum() > max(len(third) / 2, 2) and third.max() > 31
+    return bool((lead < 24).all() and (is_no_day.any() or is_quick))
 
 
 def _from_numbers(column: Column, values: Floats, unit: str | None, notes: list[str]) -> Times:

@@ -93,7 +93,7 @@ def _elapsed(fields: Indices, order: str, stamps: Stamps) -> Floats:
     month, day = month[stamps.which], day[stamps.which]
     steps = np.diff((31 * month + day) * DAY + stamps.seconds)
     year = np.zeros(len(month), dtype=int)
-    if (steps < 0).any() and (steps > 0).any():
+    if (steps < 0).any():
         year = (np.unwrap(month, period=12) - month) // 12
     leap = (month == 2) & (day == 29)
     year += _LEAP_YEAR - year[leap.argmax()] if leap.any() else _AFTER_LEAP_YEAR - year.min()

@@ -13,6 +13,7 @@ from pyomo_models.estimation.reading.sheets import Row
 from pyomo_models.support.errors import ModelError
 
 _MOST_ROWS_OF_UNITS = 4
+_NARROW_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _SERIAL_NUMBERS = re.compile(r" \(?LGR S/N:.*")  # that HOBO loggers add to 'Temp, °C'
 
 Table = list[list[str]]
@@ -61,6 +62,7 @@ def named(cells: Sequence[str], stated: Sequence[str]) -> tuple[list[str], list[
 
 def tidy(cell: str) -> str:
     visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", cell))
+    visible = visible.translate(_NARROW_BRACKETS)
     return " ".join(visible.split()).lstrip("#;").strip() if visible != "#N/A" else ""
 
 

@@ -15,6 +15,8 @@ from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 NO_TIME = "gives the row no time. Fill it in, or delete the row."
 _MILLISECONDS = re.compile(r"millitm|ms|msec|millis(econds?)?", re.IGNORECASE)
+_CLOCK_WITH_DASHES = re.compile(r" *\d\d?([-.])\d\d\1\d\d(?!\d)")
+_ZONE = re.compile(r"(UTC|GMT)[-+][\d:]+|[-+]\d\d:\d\d|[CEW]ES?T|MES?Z|[ECMP][SD]T|GMT|BST")
 _TIME_OF = re.compile(r"(.*?)[ ._-]*(time ?stamp|time|zeit)[ ._]*\d*|t[ _]?\d+", re.IGNORECASE)
 
 
@@ -81,13 +83,30 @@ def _repeated_clocks(columns: Sequence[Column]) -> list[int]:
 
 def require_plain_clock(columns: Sequence[Column], numbers: Numbers) -> None:
     """Without names, the first column is time only if it rises, and the second could not be."""
-    first, second = (np.diff(numbers.read(column, [])) for column in columns[:2])
-    counts_rows = len(columns) > 2 and (first == 1).all()
-    is_even = len(second) > 1 and (second > 0).all() and np.ptp(second) < 0.2 * second.mean()
-    if (first < 0).any() or not (first > 0).any() or (counts_rows and is_even):
+    steps = np.diff(numbers.read(columns[0], []))
+    has_rival = False
+    if len(columns) > 2 and len(steps) > 1 and (steps == 1).all():  # it may only count the rows
+        second = np.diff(numbers.read(columns[1], []))
+        has_rival = bool((second > 0).all() and np.ptp(second) < 0.2 * second.mean())
+    if (steps < 0).any() or not (steps > 0).any() or has_rival:
         raise ModelError(
             "it has no row of names, and its first column may not be time. Say which is with "
             "the option 'time', such as column_1."
+        )
+
+
+def require_one_timeline(series: Series, numbers: Numbers) -> None:
+    """A count of time that starts again may only be the time of day, or of one run."""
+    dated = [column for column in series.columns if column.form is Form.DATE]
+    if series.clock.form is not Form.NUMBER or not dated:
+        return
+    steps, dates = np.diff(numbers.read(series.clock)), dated[0].labels[0]
+    is_new = np.diff(np.maximum.accumulate(dates)) > 0
+    for at in np.flatnonzero(is_new & (steps < 0)) if (steps > 0).any() else ():
+        raise series.clock.fault(
+            at + 1,
+            f"steps back, while '{dated[0].name}' goes on. Name the column to go by with the "
+            "option 'time'.",
         )
 
 
@@ -112,42 +131,44 @@ def split_by_clock(columns: Sequence[Column], clocks: Sequence[int]) -> list[Ser
 
 
 def _with_whole_clock(clock: Column, columns: list[Column]) -> Series:
-    """A date, a clock time and milliseconds in columns of their own are one time."""
+    """A date, a clock time, milliseconds and a zone in columns of their own are one time."""
     position = columns.index(clock)
     others = [column for column in columns if column is not clock]
-    halves = [
-        column
-        for at, column in enumerate(columns)
-        if column is not clock and Form.NUMBER not in (column.form, clock.form)
-        if time_rank(column.name) or abs(at - position) == 1
-    ]
-    for half in halves:
-        is_day = {each: _is_day(each) for each in (clock, half)}
-        day, hour = sorted((clock, half), key=lambda each: (not is_day[each], time_rank(each.name)))
-        if is_day[day] and (
-            hour.form is Form.CLOCK or re.match(r" *\d\d?([-.])\d\d\1\d\d(?!\d)", hour.text)
-        ):
-            for at in np.union1d(day.gaps, hour.gaps)[:1]:
-                raise (day if at in day.gaps else hour).fault(at, NO_TIME)
+    near = (c for c in others if time_rank(c.name) or abs(columns.index(c) - position) == 1)
+    for half in near:
+        day, hour = sorted((clock, half), key=lambda c: (not _is_day(c), time_rank(c.name)))
+        if _is_day(day) and (hour.form is Form.CLOCK or _CLOCK_WITH_DASHES.match(hour.text)):
+            for column in (day, hour):
+                for at in column.gaps:
+                    raise column.fault(at, NO_TIME)
             days = day.text.replace("T00:00:00", "").split("\n")
-            clock = replace(
-                clock, text="\n".join(map(" ".join, zip(days, hour.text.split("\n"), strict=True)))
-            )
+            stamps = map(" ".join, zip(days, hour.text.split("\n"), strict=True))
+            clock = replace(clock, text="\n".join(stamps))
             others.remove(half)
             break
-    fractions = [column for column in others if _MILLISECONDS.fullmatch(column.name)]
-    if fractions and re.match(r".*:\d\d:\d\d *(\n|$)", clock.text):
-        cells = fractions[0].cells()
-        if all(cell.isdigit() and len(cell) < 4 for cell in cells):
-            pairs = zip(clock.cells(), cells, strict=True)
-            clock = replace(clock, text="\n".join(f"{stamp}.{ms:0>3}" for stamp, ms in pairs))
-            others.remove(fractions[0])
+    for column in list(others) if clock.form is not Form.NUMBER else ():
+        if endings := _endings(clock, column):
+            clock = replace(clock, text="\n".join(map(str.__add__, clock.cells(), endings)))
+            others.remove(column)
     return Series(clock, others)
 
 
 def _is_day(column: Column) -> bool:
-    first = column.text[:100].partition("\n")[0].removesuffix("T00:00:00")
-    return column.form is Form.DATE and ":" not in first
+    first = column.text[:100].partition("\n")[0].removesuffix("T00:00:00").strip()
+    lacks_year = time_rank(column.name) == 2 and re.fullmatch(r"\d\d?([/-]\d\d?|\.\d\d?\.)", first)
+    return ":" not in first and (column.form is Form.DATE or bool(lacks_year))
+
+
+def _endings(clock: Column, column: Column) -> list[str]:
+    """What a column of milliseconds or of zones adds to each stamp, if it is one."""
+    if _MILLISECONDS.fullmatch(column.name) and re.match(r".*:\d\d:\d\d *(\n|$)", clock.text):
+        cells = column.cells()
+        if all(cell.isdigit() and len(cell) < 4 for cell in cells):
+            return [f".{cell:0>3}" for cell in cells]
+    is_bare = re.match(r"[^:\n]*:\d\d(:[\d.,]+)?( ?[AP]M)? *(\n|$)", clock.text)
+    if is_bare and _ZONE.match(column.text) and all(map(_ZONE.fullmatch, column.labels[1])):
+        return [f" {cell}" for cell in column.cells()]
+    return []
 
 
 def unit_of(clock: Column) -> str | None:

@@ -126,7 +126,8 @@ def _separator_of(lines: list[str]) -> str:
 
     def data_rows(separator: str) -> int:
         rows: Iterator[list[str]] = (next(_split([line[:2000]], separator), []) for line in lines)
-        return sum(len(cells) > 1 and any(map(is_value, cells)) for cells in rows)
+        least = 0.4 if separator == " " else 0  # spaces also divide a remark's words
+        return sum(len(row) > 1 and sum(map(is_value, row)) > least * len(row) for row in rows)
 
     counts = {separator: data_rows(separator) for separator in _SEPARATORS}
     most = max(counts.values())

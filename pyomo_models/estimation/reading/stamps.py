@@ -9,13 +9,13 @@ import numpy as np
 from pyomo_models.estimation.reading.columns import Column
 from pyomo_models.support.arrays import Flags, Floats, Indices
 
-_LONGEST = 60
+_LONGEST = 80
 _AS_ZEROS = str.maketrans("123456789", "0" * 9)
 # These match a cell's shape, in which every digit is a zero.
 _AFTER = (
     r" *(?P<half>[ap](?=\.? ?m\b))?(?(half)\.? ?m\.?) ?\(?(?P<zone>[^\W\d_]{1,5}\.?)? ?"
-    r"(?:(?P<sign>[-+])(?P<zone_hours>00?):?(?P<zone_minutes>00)?)?\)?(?: (?:UTC|[A-Z]{2,3}T))?"
-    r"(?P<later>(?:,? .*0.*)?)\]?"
+    r"(?:(?P<sign>[-+])(?P<zone_hours>00?)[:-]?(?P<zone_minutes>00)?)?\)?(?: (?:UTC|[A-Z]{2,3}T))?"
+    r"(?(sign)(?: ?[(\[][^0]+[)\]])?)(?P<later>(?:,? .*0.*)?)\]?"
 )
 _SHAPES = [
     re.compile(pattern, re.IGNORECASE)
@@ -111,7 +111,7 @@ def _by_shape(column: Column) -> Iterator[tuple[Indices, re.Match[str], Indices]
     """The positions that share a shape, its match, and their cells as a row of code points each."""
     import pandas as pd
 
-    text = column.text.replace("\u202f", " ").replace("\xa0", " ")
+    text = column.text.replace("\u202f", " ").replace("\xa0", " ").replace("\u2212", "-")
     codes, shapes = pd.factorize(np.array(text.translate(_AS_ZEROS).split("\n"), dtype=object))
     lengths = np.array([len(shape) + 1 for shape in shapes])[codes]
     starts = np.cumsum(lengths) - lengths

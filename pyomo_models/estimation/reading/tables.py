@@ -13,6 +13,7 @@ from pyomo_models.estimation.reading.headers import Header, find_header
 from pyomo_models.estimation.reading.layouts import (
     Series,
     find_clocks,
+    require_one_timeline,
     require_plain_clock,
     split_by_clock,
 )
@@ -42,7 +43,11 @@ def read_table(source: Sheet, time: str | None, decimal: str | None, notes: list
     if not sample:
         raise ModelError("it has no readings below its names. Check the export.")
     clocks = find_clocks(_first_cells(header, sample), time, not header.is_made_up)
-    body = Body(clocks, [cells for _, cells in head[: header.first_data]])
+    body = Body(
+        clocks,
+        max(len(header.names), len(sample[0][1])),
+        [cells for _, cells in head[: header.first_data]],
+    )
     columns = _read_columns(source, head, sample, header, body, decimal)
     notes += body.notes()
     numbers = Numbers(columns, source.separator, decimal)
@@ -59,6 +64,8 @@ def read_table(source: Sheet, time: str | None, decimal: str | None, notes: list
     if time is None and (wincc := loggers.with_one_wincc_clock(columns)) is not columns:
         columns, clocks = wincc, [1]
     series = split_by_clock(columns, clocks)
+    if len(series) == 1 and time is None:
+        require_one_timeline(series[0], numbers)
     if len(series) > 1:
         notes.append(f"There are {len(series)} time columns, and each times the columns after it.")
     for column in (column for each in series for column in each.columns):

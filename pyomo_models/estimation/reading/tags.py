@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_models.estimation.reading.cells import Form
+from pyomo_models.estimation.reading.cells import Form, is_gap
 from pyomo_models.estimation.reading.columns import Column
 from pyomo_models.estimation.reading.names import match_name, time_rank
 from pyomo_models.estimation.reading.validity import is_quality
@@ -16,13 +16,15 @@ from pyomo_models.support.errors import ModelError, listing, unknown_name
 MAX_TAGS = 10_000
 _TAG = re.compile(
     r"(tag|var|variable|sensor|channel|ch|signal|point|item|parameter|metric|field|entity|node|"
-    r"probe|device|series|topic|messstelle|kanal|)(name|id|index|no|nr|number|path|)"
+    r"probe|device|instrument|series|topic|messstelle|kanal|)(name|id|index|no|nr|number|path|)"
 )
 _VALUE = re.compile(r"(var|tag|num|float|real|raw|mess|process|)(value|val|wert|reading|state)")
 _UNIT = re.compile(r"(eng|engineering|)(units?|uom|einheit)(ofmeasure(ment)?)?")
-_REPLICATE = re.compile(
-    r"(rep|replicate|repeat|repetition|run|trial|sample|batch|well|flask|experiment)(id|no|nr|)"
+_NO_TAG = re.compile(  # replicates of one signal, and the phases of one run
+    r"(rep|replicate|repeat|repetition|run|trial|sample|batch|well|vial|tube|flask|experiment|"
+    r"phase|mode|step|stage|shift)(id|no|nr|)"
 )
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE].*)?")
 _STATES = {
     "on",
     "off",
@@ -118,45 +120,56 @@ def _codes(labels: Sequence[Column]) -> tuple[Indices, list[str]]:
 def _label_columns(columns: Sequence[Column], seconds: Floats) -> list[Column]:
     """The columns that tell the signals apart, the likeliest first."""
     has_value = any(_VALUE.fullmatch(_key(each)) and each.holds_values for each in columns)
-    readings = sum(map(_is_reading, columns))
+    has_one_reading = sum(map(_is_reading, columns)) == 1
+    candidates = sorted(filter(_may_label, columns), key=lambda c: (not _is_tag(c), c.holds_values))
     found: list[Column] = []
-    single: list[Column] = []
-    count = 1
-    for column in sorted(columns, key=lambda each: (not _is_tag(each), each.holds_values)):
-        key, is_text = _key(column), not column.holds_values
-        is_other = is_quality(column) or _UNIT.fullmatch(key) or _REPLICATE.fullmatch(key)
-        if is_other or not (is_text or _is_tag(column)):
-            continue
+    for column in candidates:
+        is_declared = has_value and _is_tag(column) and _is_text(column)
         codes, names = _codes([*found, column])
-        if not is_text and not all(re.fullmatch(r"(.* )?\d+", name) for name in names):
-            continue  # a measurement that is called 'signal' or 'sensor'
-        is_declared = is_text and _is_tag(column) and has_value
-        if len(names) == count or (column.gaps.size and not is_declared):
-            single += [column] * (is_declared and len(names) == 1)
+        outer = _codes(found)[0] if found else np.zeros(len(codes), dtype=int)
+        if len(names) == outer.max() + 1 or (column.gaps.size and not is_declared):
             continue
-        is_state = {name.casefold() for name in names} <= _STATES
-        may_take_turns = not is_state and (_is_tag(column) or readings == 1) and not found
-        if (is_declared and not found) or _run_side_by_side(codes, seconds, may_take_turns, found):
-            found, count = [*found, column], len(names)
-    return found or single[:1]
+        shares_times, turns = _overlap(codes, outer, seconds)
+        if found or {name.casefold() for name in names} <= _STATES:
+            takes_turns = False
+        elif has_value:
+            takes_turns = is_declared or turns >= len(names) * (1 if _is_tag(column) else 2)
+        else:
+            is_likely = _is_text(column) and (_is_tag(column) or has_one_reading)
+            takes_turns = is_likely and turns > len(codes) / 2
+        recurs = is_declared or len(names) <= len(codes) / 2
+        if recurs and (shares_times or takes_turns):
+            found.append(column)
+    alone = [
+        c for c in candidates if has_value and _is_tag(c) and _is_text(c) and len(c.labels[1]) == 1
+    ]
+    return found or alone[:1]
+
+
+def _may_label(column: Column) -> bool:
+    key = _key(column)
+    if is_quality(column) or _UNIT.fullmatch(key) or _NO_TAG.fullmatch(key):
+        return False
+    if not column.holds_values:
+        return True
+    # A measurement may be called 'signal' or 'sensor' too.
+    return _is_tag(column) and not any(map(_FRACTION.fullmatch, column.labels[1]))
+
+
+def _is_text(column: Column) -> bool:
+    return not all(name.lstrip("-").isdigit() or is_gap(name) for name in column.labels[1])
 
 
 def _is_tag(column: Column) -> bool:
     return bool(column.name) and _TAG.fullmatch(_key(column)) is not None and bool(_key(column))
 
 
-def _run_side_by_side(
-    codes: Indices, seconds: Floats, may_take_turns: bool, coarser: Sequence[Column]
-) -> bool:
-    """Whether labels cover the same stretch of time, unlike the phases of one run."""
-    if codes.max() + 1 > len(codes) / 2:
-        return False
-    outer = _codes(coarser)[0] if coarser else np.zeros(len(codes), dtype=int)
+def _overlap(codes: Indices, outer: Indices, seconds: Floats) -> tuple[bool, int]:
+    """Whether labels share times, and how often they change over time, within each `outer` one."""
     order = np.lexsort((seconds, outer))
     changes = (np.diff(codes[order]) != 0) & (np.diff(outer[order]) == 0)
     together = np.diff(seconds[order]) == 0
-    shares_times = together.mean() > 0.2 and changes[together].mean() > 0.9
-    return bool(shares_times or (may_take_turns and changes.mean() > 0.5))
+    return bool(together.mean() > 0.2 and changes[together].mean() > 0.9), int(changes.sum())
 
 
 def _one_unit(column: Column) -> str:

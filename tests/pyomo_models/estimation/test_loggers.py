@@ -93,6 +93,32 @@ LAYOUTS = {
         "A;10:00:00;1,5 | B;10:00:03;7,5 | A;10:00:10;2,5 | B;10:00:13;8,5 | A;10:00:20;3,5",
         LATER,
     ),
+    "tags that look like dates or numbers": (
+        "Tag,Time,Value | SEP-101,8:00:00,1.5 | 10-T-101,8:00:03,7.5 | SEP-101,8:00:10,2.5",
+        {"SEP-101": A[:2], "10-T-101": [(3, 7.5)]},
+    ),
+    "a tag that is seldom read": (
+        "t,Where,Value | 0,A,1.5 | 3,B,7.5 | 10,A,2.5 | 13,B,8.5 | 20,A,3.5 | 30,A,4 | 40,A,5 | "
+        "50,A,6 | 60,A,7",
+        {"A": [*A, (30, 4), (40, 5), (50, 6), (60, 7)], "B": LATER["B"]},
+    ),
+    "a reading that is called sensor": (
+        "time,sensor,x | 0,3,5 | 1,4,6 | 2,3,7 | 3,4,8",
+        {"sensor": [*enumerate([3, 4, 3, 4])], "x": [*enumerate([5, 6, 7, 8])]},
+    ),
+    "a zone apart": (
+        "time,zone,A | 2024-03-31 01:59:55,UTC+01:00,1.5 | 2024-03-31 03:00:05,UTC+02:00,2.5",
+        {"A": A[:2]},
+    ),
+    "a date without a year apart": (
+        "Date,Time,A | 12/31,23:59:55,1.5 | 01/01,00:00:05,2.5",
+        {"A": A[:2]},
+    ),
+    "a footer with a table of its own": (
+        "time,A | 2024-03-01 10:00:00,1.5 | 2024-03-01 10:00:10,2.5 | Exported 2024-03-01 by lab | "
+        "Rows: 2 | Count,Mean | 2,2.0",
+        {"A": A[:2]},
+    ),
     "numbered tags": (
         "time,channel,value | 0,1,1.5 | 0,2,7.5 | 10,1,2.5 | 10,2,8.5",
         {"channel 1": A[:2], "channel 2": B[:2]},
@@ -275,6 +301,8 @@ STAMPS = [
     "%Y-%m-%d %H:%M:%S:%f",
     "%Y-%m-%d %H:%M:%S (UTC-5)",
     "%Y-%m-%d %H:%M:%S +0000 UTC",
+    "%a %b %d %Y %H:%M:%S GMT+0100 (Central European Standard Time)",
+    "%Y-%m-%dT%H:%M:%S+01:00[Europe/Berlin]",
     "%H:%M:%S %d/%m/%Y",
     "%Y年%m月%d日 %H:%M:%S",
     "[%Y-%m-%d %H:%M:%S]",
@@ -313,6 +341,7 @@ def stamped(*stamps):
         (("Feb 28 12:00", "Feb 29 12:00", "Mar  1 12:00"), 2 * 86400),
         (("Jan 15 12:00", "Sep 15 12:00"), 243 * 86400),
         (("0 days 23:59:00", "1 days 00:01:00"), 120),
+        (("10-11-30", "10-11-31", "10-11-32", "10-11-33"), 3),
         (("1700000000000", "1700000001500"), 1.5),
         (("2024-01-31", "2024-02-01 06:00"), 30 * 3600),
     ],
@@ -354,6 +383,11 @@ YEAR_FIRST = stamped("24/01/05", "24/01/06", "24/01/08")
         (stamped("2024-01-05 11:00Z", "2024-01-05 12:00"), {}, "row 3.*time zone"),
         (stamped("2024-01-05 11:00", "2024-01-05 11:61"), {}, "row 3.*not a clock time"),
         (stamped("01/02 10:00", "02/02 10:00"), {}, "day_first"),
+        (
+            lines("Date,Time,A | 2024-01-05,9,1 | 2024-01-05,23,2 | 2024-01-06,9,3"),
+            {},
+            "steps back",
+        ),
         (lines("5,1 | 3,2 | 4,3"), {}, "no row of names.*'time'"),
         (lines("1,0.0,5 | 2,0.5,7 | 3,1.0,6"), {}, "no row of names.*'time'"),
         (lines("time,A | 0,1 | ,2 | 20,3"), {}, "row 3.*no time"),
