@@ -104,9 +104,10 @@ class Offsets:
         sample, upsets = self._sample, self._horizon.disturbances
         if (predicted := self._solved(point, sample.unknown)) is None:
             return False
-        start, end = sample.start[self._watched], sample.end[self._watched]
+        end, path = sample.end[self._watched], predicted[sample.lines[:-1, self._watched]]
         is_state = np.isin(self._watched, self._horizon.states)
-        changes = np.where(is_state, np.abs(predicted[end] - predicted[start]), 0.0)
+        # The whole path counts, since a state that a move shakes may end where it began.
+        changes = np.where(is_state, np.abs(np.diff(path, axis=0)).sum(axis=0), 0.0)
         allowed = _MESH_ERROR * changes + _SOLVER_ERROR * sample.scale[end]
         misses = np.nan_to_num(seen[self._watched] - predicted[end])
         if not is_state.all():  # given the measured states, an output owes nothing to the mesh

@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 from case_studies.registry import find_scenario
 from case_studies.settings import changed
 from case_studies.studies import common
-from case_studies.studies.district_heating import CASE_STUDY, condenser, economics, loops, models
+from case_studies.studies.district_heating import CASE_STUDY, condenser, economics, models
 from pyomo_models import ModelError
-from pyomo_models.control import SimulatedPlant
+from pyomo_models.control import SimulatedPlant, closed_loop
 from pyomo_models.processes import SubstationParameters
 from tests.models import conflicts_of, repairs_of
 
@@ -78,8 +78,11 @@ def test_nmpc():
 
 
 def test_the_meshs_own_error_is_not_taken_for_a_wrong_model():
-    small = models.Settings(duration=300, steps=4, later_Tp_in=85)
-    assert loops.controlled(small, "nmpc", start_under="pi").corrections.empty
+    short = models.Settings(steps=4)
+    start = models.resting_point(short, "nmpc")
+    upsets = {"Qd": lambda t: 1100 + 3 * (t // 10), "Tp_in": 90}
+    plant = SimulatedPlant(models.over_horizon(short, start), {"mp": 5, "ms": 8}, upsets)
+    assert closed_loop(plant, models.recommended_nmpc(short, start), 300).corrections.empty
 
 
 def test_load_step():
@@ -128,6 +131,15 @@ def test_two_sensors(estimator):
     assert metrics["estimated_demand_MW"] == approx(1.2, abs=0.005)
     assert metrics["state_error_rms"] < 0.05
     assert metrics["cycles_without_a_plan"] == 0
+
+
+@pytest.mark.slow
+def test_two_sensors_mistake_fouling_for_a_cooler_network():
+    metrics = run("two_sensors", fouling=0.2).metrics
+    assert values(metrics, OUTLETS[2:]) == approx([42, 70], abs=0.05)
+    assert metrics["estimated_network_supply"] < 89
+    assert metrics["estimated_demand_MW"] == approx(1.162, abs=0.005)
+    assert metrics["state_error_rms"] == approx(1, abs=0.1)
 
 
 def test_two_sensors_hold_a_fouled_exchanger_on_its_setpoints():
