@@ -19,7 +19,7 @@ from pyomo_models.adaptive.modulating import (
     require_room,
 )
 from pyomo_models.adaptive.output_error import OutputError, Start
-from pyomo_models.adaptive.record import Record, from_table
+from pyomo_models.adaptive.record import MIN_SAMPLES, Record, from_table
 from pyomo_models.adaptive.selection import (
     Delays,
     Limits,
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 _WINDOWS = 8
 _QUIET = 0.02  # of an input's range
+_LIKE_NOISE = 2.0  # a few samples give only a rough standard deviation
 _NEAR_REST = 0.1  # of the output's movement
 _REST_FITS = 4.0  # times the squared error with a fitted initial state
 
@@ -136,6 +137,7 @@ def identify(
             *validation.about_residuals(measured, residuals),
             *validation.about_gains(model, errors),
             *validation.about_dynamics(model, record),
+            *validation.about_delays(model, ranges if refine else {}, record),
             *notes,
         ),
         trials,
@@ -190,14 +192,29 @@ def _refined(
     """The model, and warnings about what it assumes of the time before the record."""
     record, output, vet = selector.record, selector.output, selector.vet_model
     found = refinement.refine(record, output, guesses, ranges, starts, vet)
-    free, start = found.best.model, found.best.problem.start
-    if not start.at_rest and start.level is None and _looks_switched_on(record, free):
-        idle = Start(dict.fromkeys(ranges, 0.0), None, True)
-        with suppress(ModelError):  # the other model stands if this one is rejected
+    best, free, start = found.best, found.best.model, found.best.problem.start
+    if start.at_rest or start.level is not None:
+        return found, [*validation.about_rest(found)]
+    with suppress(ModelError):  # the first model stands if its rival is rejected
+        if _looks_switched_on(record, free):
+            idle = Start(dict.fromkeys(ranges, 0.0), None, True)
             rival = refinement.refine(record, output, guesses, ranges, [idle], vet)
-            if rival.best.variance < _REST_FITS * found.best.variance:
+            if rival.best.variance < _REST_FITS * best.variance:
                 return rival, [*validation.about_switching_on(rival.best.model, free)]
-    return found, [*validation.about_rest(found)]
+        elif _looks_still(record, free, best.residuals) and refinement.hangs_on_the_start(best):
+            # A fitted initial state can mimic what the structure lacks, at the cost of the gain.
+            rival = refinement.refine(record, output, guesses, ranges, starts[:1], vet)
+            if notes := [*validation.about_still_start(rival.best.model, free)]:
+                return rival, notes
+    return found, []
+
+
+def _looks_still(record: Record, free: LinearModel, residuals: Floats) -> bool:
+    """Whether the output shows nothing but noise until an input first moves."""
+    count = min(_first_move(record.signals[name]) for name in free.inputs)
+    early = record.signals[free.output][: count + 1]
+    noise = np.diff(residuals).std() / math.sqrt(2)
+    return len(early) >= MIN_SAMPLES and early.std() <= _LIKE_NOISE * noise
 
 
 def _looks_switched_on(record: Record, free: LinearModel) -> bool:
@@ -227,5 +244,8 @@ def _starts(
 
 def _first_level(values: Floats) -> float:
     """An input's value before it first moves, without the noise of a single sample."""
-    count = int((np.abs(values - values[0]) > _QUIET * np.ptp(values)).argmax())
-    return float(np.median(values[: max(count // 2, 1)]))  # a ramp has begun by the end
+    return float(np.median(values[: max(_first_move(values) // 2, 1)]))  # a ramp begins earlier
+
+
+def _first_move(values: Floats) -> int:
+    return int((np.abs(values - values[0]) > _QUIET * np.ptp(values)).argmax())

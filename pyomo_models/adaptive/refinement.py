@@ -21,7 +21,7 @@ from pyomo_models.support.errors import ModelError
 
 Guesses = Mapping[Structure, Sequence[LinearModel]]
 _SCANNED_LAGS = 8
-_PER_OUTPUT = 4.0  # the cost of leaving one out: the square of two standard deviations
+_CONFOUNDED = 3.0  # times the standard error that a gain would have if the start were known
 _LEAST_SAMPLES = 8.0  # independent ones, below which the criterion would favour more unknowns
 
 
@@ -52,8 +52,7 @@ def refine(
     """`guesses` has any first guesses for each structure, and `ranges` each dead time's limits.
 
     The last of `starts` assumes least. `vet` may reject a model by raising `ModelError`. By
-    default, the outputs within the first dead time are skipped if the inputs evidently moved
-    before the record.
+    default, as many outputs are skipped as inputs from before the record may cause.
     """
     problems = [OutputError(record, output, ranges, start, skip or 0) for start in starts]
     found = [each for problem in problems for each in _search(problem, guesses)]
@@ -62,9 +61,7 @@ def refine(
         problem = replace(best.problem, skip=unexplained)
         rivals = [each for each in found if each.problem is best.problem]
         with suppress(ModelError):  # the model of the whole record stands if these are rejected
-            later = _chosen([problem.minimise(*each.guess) for each in rivals], vet)
-            if _score(later[0], inflation, unexplained) < _score(best, inflation):
-                best, inflation = later
+            best, inflation = _chosen([problem.minimise(*each.guess) for each in rivals], vet)
     # A dead time that is dropped below is not known to be nil, so it counts in the errors.
     errors, delay_errors = best.problem.standard_errors(best, inflation)
     open_errors = errors
@@ -78,6 +75,15 @@ def refine(
     if skip is None and best.problem.skip not in (0, _unexplained(best)):
         best = replace(best.problem, skip=_unexplained(best)).minimise(*best.guess)
     return Refined(best, errors, open_errors)
+
+
+def hangs_on_the_start(estimate: Estimate) -> bool:
+    """Whether a fitted initial state can stand in for a gain, as it can in a single step."""
+    problem = estimate.problem
+    rested = replace(problem, start=replace(problem.start, at_rest=True))
+    known = replace(estimate, coefficients=estimate.coefficients[: -len(estimate.lags)])
+    errors, least = problem.standard_errors(estimate, 1.0)[0], rested.standard_errors(known, 1.0)[0]
+    return any(errors[name] > _CONFOUNDED * least[name] for name in errors)
 
 
 def gain_errors(problem: OutputError, model: LinearModel) -> dict[str, float]:
@@ -145,12 +151,9 @@ def _chosen(
     raise ModelError(_rejection(ranked[0], vet))
 
 
-def _score(estimate: Estimate, inflation: float, left_out: int = 0) -> float:
-    """Outputs that are left out of the fit count as unknowns that explain them exactly."""
-    kept = len(estimate.residuals)
-    count = max((kept + left_out) / inflation, _LEAST_SAMPLES)
-    misfit = count * math.log(estimate.variance * kept / (kept + left_out))
-    return misfit + estimate.unknowns * math.log(count) + _PER_OUTPUT * left_out / inflation
+def _score(estimate: Estimate, inflation: float) -> float:
+    count = max(len(estimate.residuals) / inflation, _LEAST_SAMPLES)
+    return count * math.log(estimate.variance) + estimate.unknowns * math.log(count)
 
 
 def _without_idle_delays(best: Estimate, errors: Floats, inflation: float) -> Estimate:

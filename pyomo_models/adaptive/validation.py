@@ -52,6 +52,15 @@ def about_dynamics(model: LinearModel, record: Record) -> Iterator[str]:
         )
 
 
+def about_delays(
+    model: LinearModel, ranges: Mapping[str, tuple[float, float]], record: Record
+) -> Iterator[str]:
+    for name, (low, high) in ranges.items():
+        if low < high and math.isclose(model.delays[name], high, rel_tol=1e-3):
+            remedy = "Widen its range" if high < record.duration / 2 else "Record for longer"
+            yield f"The dead time of '{name}' may exceed {high:.3g}, the most tried. {remedy}."
+
+
 def about_gains(model: LinearModel, errors: Mapping[str, float]) -> Iterator[str]:
     for name, gain in model.gains.items():
         if errors[name] >= abs(gain):
@@ -79,10 +88,24 @@ def about_rest(refined: Refined) -> Iterator[str]:
 
 def about_switching_on(model: LinearModel, free: LinearModel) -> Iterator[str]:
     """`model` assumes a start from rest without input, and `free` has a fitted initial state."""
-    gains = free.gains
-    if any(abs(gains[u] - gain) > _SAME_GAIN * abs(gain) for u, gain in model.gains.items()):
-        others = ", ".join(f"{gain:.3g} for '{name}'" for name, gain in gains.items())
+    if others := _other_gains(model, free, _SAME_GAIN):
         yield (
             "The record looks switched on from rest, so inputs of 0 are taken as the operating "
             f"point. If it was not, the gain is {others}."
         )
+
+
+def about_still_start(model: LinearModel, free: LinearModel) -> Iterator[str]:
+    """`model` assumes a start from rest, and `free` fits better with a fitted initial state."""
+    if others := _other_gains(model, free, 2 * UNCERTAIN):
+        yield (
+            "The output is level at first, so the plant is taken to have settled. If it had not, "
+            f"the gain is {others}. If it had, try a higher order with zeros."
+        )
+
+
+def _other_gains(model: LinearModel, other: LinearModel, tolerance: float) -> str:
+    gains = other.gains
+    if all(abs(gains[name] - gain) <= tolerance * abs(gain) for name, gain in model.gains.items()):
+        return ""
+    return ", ".join(f"{gain:.3g} for '{name}'" for name, gain in gains.items())

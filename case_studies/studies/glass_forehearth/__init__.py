@@ -57,6 +57,9 @@ CASE_STUDY = CaseStudy(
                 replace_window=8,
             ),
             loops.run_whole_scheme,
+            note="Mean squared errors are in °C², from 2000 s on or, if late, in the last 1800 s. "
+            "'fixed' has the paper's first models, 'frozen' keeps its own first ones, and "
+            "'unrefined' adapts with the paper's estimator.",
         ),
         Scenario(
             "optimiser",

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
 
-from pyomo_models.adaptive import identify
+from pyomo_models.adaptive import Candidate, identify
 from pyomo_models.estimation import read_measurements
 from tests.plant_tests import respond, step_response, trial
 
@@ -85,13 +85,28 @@ def test_a_gain_that_rests_on_one_row_before_the_step_has_a_warning():
     assert "only if the plant had settled" in found.warnings[0]
 
 
-@pytest.mark.parametrize("moved_before", [False, True])
-def test_early_outputs_are_left_out_only_if_unknown_inputs_cause_them(moved_before):
+def test_outputs_that_unknown_inputs_cause_are_left_out():
     random, t = np.random.default_rng(0), np.arange(500.0)
-    u = np.repeat(random.normal(size=25), 20) * ((t >= 100) | moved_before)
-    y = respond(t, u, 90, 15) + 3 * np.exp((100 - t) / 15)
-    table = pd.DataFrame({"u": u, "y": random.normal(y, 0.01)}, t).loc[99:]
+    u = np.repeat(random.normal(size=25), 20)
+    table = pd.DataFrame({"u": u, "y": random.normal(respond(t, u, 90, 15), 0.01)}, t).loc[99:]
     found = identify(table, "u", "y", held="u")
     assert (found.model.gains["u"], found.model.delays["u"]) == pytest.approx((1, 90), rel=0.01)
-    assert found.simulated.isna().sum() == pytest.approx(90 * moved_before, abs=1)
-    assert ["is left out" in each for each in found.warnings] == [True] * moved_before
+    assert found.simulated.isna().sum() == pytest.approx(90, abs=1)
+    assert "The first 22% of the record is left out" in found.warnings[0]
+
+
+@pytest.mark.parametrize("share", [2.0, -0.6], ids=["inverse response", "overshoot"])
+def test_a_missing_zero_is_not_mistaken_for_an_unsettled_start(share):
+    t = np.arange(300.0)
+    y = share * step_response(t - 9, 25) + (1 - share) * step_response(t - 9, 8)
+    table = pd.DataFrame({"u": 1.0 + (t >= 9), "y": np.random.default_rng(0).normal(y, 0.01)}, t)
+    found = identify(table, "u", "y", held="u")
+    assert found.model.gains["u"] == pytest.approx(1, rel=0.15)
+    assert "higher order with zeros" in found.warnings[-1]
+    found = identify(table, "u", "y", held="u", candidates=[Candidate(3, 4, 30, zeros=1)])
+    assert found.model.gains["u"] == pytest.approx(1, rel=0.01)
+
+
+def test_a_dead_time_at_the_end_of_its_range_has_a_warning():
+    found = identify(step_test(0), "u", "y", held="u", delays={"u": (0, 10)})
+    assert "The dead time of 'u' may exceed 10, the most tried. Widen its range." in found.warnings
