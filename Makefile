@@ -29,8 +29,9 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m tests.benchmarks
 
 $(VENV)/.installed: setup.cfg
+	@echo "Installing dynrelax and its solvers into $(VENV). That takes about a minute, once."
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --editable .
 	touch $@
 
 $(VENV)/.developing: setup.cfg

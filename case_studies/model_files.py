@@ -1,26 +1,29 @@
-"""Loads a model, or the function that builds it, from a user's Python file. The file is run."""
+"""Finds the model, or the function that builds it, in a user's file. The file is run."""
 
-import codecs
 import inspect
-import sys
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from pyomo.core.base.block import BlockData
-from pyomo.opt import SolverFactory
 
-from pyomo_models import use_embedded_ipopt
+from case_studies.scripts.running import MODULE_NAME, Run, Surroundings
+from case_studies.scripts.sources import is_notebook
+from case_studies.scripts.watching import ScriptOutOfTime, Solve
 from pyomo_models.support.errors import ModelError, listing, unknown_name
 
 BUILDER_NAMES = ("build", "build_model", "create_model")
 MAX_BYTES = 20_000_000
-_MODULE_NAME = "dynrelax_model"
+
+
+@dataclass(frozen=True)
+class Found:
+    """`origin` says which model was taken, where there was a choice."""
+
+    model: Any
+    origin: str = ""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class ModelFile:
     path: str
     source: bytes
     name: str | None
+    surroundings: Surroundings = field(default_factory=Surroundings, repr=False)
 
     @classmethod
     def read(cls, target: str) -> "ModelFile":
@@ -45,12 +49,8 @@ class ModelFile:
             source = path.read_bytes()
         except OSError as error:
             raise ModelError(
-                f"Cannot read '{path}': {error.strerror}. Give the path of a Python file."
+                f"Cannot read '{path}': {error.strerror}. Give the path of a script or notebook."
             ) from None
-        if path.suffix == ".ipynb":
-            raise ModelError(
-                f"'{path}' is a notebook. Call relaxation.diagnose(model) in it instead."
-            )
         return cls(str(path.absolute()), source, name if has_name else None)
 
     @property
@@ -58,14 +58,71 @@ class ModelFile:
         return Path(self.path).name
 
     def model(self) -> Any:
+        return self.find().model
+
+    def find(self) -> Found:
+        """The model that the file leaves or builds, or else the one that it tried to solve."""
+        run = _run(self, as_main=is_notebook(self.path))
+        try:
+            model = self._declared()
+        except ModelError:
+            if (found := self._solved(run)) is None:
+                raise
+            return found
+        last = run.watch.last
+        # An abstract model, or an earlier solve in a notebook, is not what the user ran last.
+        is_abstract = not model.parent_component().is_constructed()
+        if (
+            self.name is None
+            and (is_abstract or is_notebook(self.path))
+            and (solve := run.watch.chosen())
+        ):
+            return self._at(run, solve)
+        if last is not None and last.model is model and last.has_failed and not last.is_by_library:
+            return self._at(run, last)
+        return Found(model)
+
+    def _solved(self, run: Run) -> Found | None:
+        solve = run.watch.chosen()
+        if self.name is not None:
+            named = run.names.get(self.name)
+            is_called = callable(named) and not isinstance(named, BlockData) and run.stop is None
+            return self._at(run, solve) if solve and (is_called or named is solve.model) else None
+        has_main = b"__main__" in self.source.replace(b"\0", b"") and not is_notebook(self.path)
+        if solve is None and run.stop is None and has_main:
+            run = _run(self, as_main=True)
+            solve, left = run.watch.chosen(), _models(run.names)
+            if solve is None and run.stop is not None:
+                raise run.as_model_error(run.stop) from run.stop
+            if solve is None and len(left) == 1:
+                return Found(run.names[left[0]])
+        return self._at(run, solve) if solve else None
+
+    def _at(self, run: Run, solve: Solve) -> Found:
+        solve.before.restore()
+        place = run.place_of(solve)
+        origin = (
+            f"The model is {solve.name or 'the one solved'}, as it was before "
+            f"the {'failed' if solve.has_failed else 'last'} solve{place and f' at {place}'}."
+        )
+        if isinstance(run.stop, ScriptOutOfTime):
+            origin += " The file was stopped after it, by the time limit."
+        elif run.stop is not None and not solve.has_failed and not isinstance(run.stop, SystemExit):
+            origin += (
+                f" The file then stopped with {type(run.stop).__name__} at "
+                f"{run.place_of_error(run.stop)}, so any later solve was not seen."
+            )
+        return Found(solve.model, origin)
+
+    def _declared(self) -> Any:
         names = _execute(self)
         if self.name is None:
-            models = {id(each): name for name, each in reversed(names.items()) if _is_model(each)}
-            built = [name for name in models.values() if names[name].is_constructed()]
+            models = _models(names)
+            built = [name for name in models if names[name].is_constructed()]
             if len(built) > 1:
                 raise self._ambiguous("models", sorted(built))
             if built or (models and not self._builders()):
-                return names[(built or [*models.values()])[0]]
+                return names[(built or models)[0]]
         elif isinstance(names.get(self.name), BlockData):
             return names[self.name]
         return self.build()
@@ -77,7 +134,8 @@ class ModelFile:
                 own = (
                     name
                     for name, each in names.items()
-                    if _is_model(each) or getattr(each, "__module__", "") == _MODULE_NAME
+                    if _is_model(each)
+                    or getattr(each, "__module__", "") in (MODULE_NAME, "__main__")
                 )
                 raise unknown_name(f"name in '{self.label}':", self.name, own)
             if not callable(names[self.name]) or isinstance(names[self.name], BlockData):
@@ -90,8 +148,9 @@ class ModelFile:
             raise self._ambiguous("functions that build a model", builders)
         if not builders:
             raise ModelError(
-                f"'{self.label}' holds no Pyomo model at module level and no function called "
-                f"{listing(BUILDER_NAMES)}. Add one, or pick a function with {self.label}:NAME."
+                f"'{self.label}' holds no Pyomo model at module level, solves none, and has no "
+                f"function called {listing(BUILDER_NAMES)}. Add one, or pick a function with "
+                f"{self.label}:NAME."
             )
         return names[builders[0]]
 
@@ -104,8 +163,12 @@ class ModelFile:
             raise ModelError(
                 f"Cannot call {name}() in '{self.label}': {error}. Give its arguments defaults."
             ) from None
-        with _running(self):
-            built = builder(**settings)
+        run = _run(self, as_main=is_notebook(self.path))
+        try:
+            with run.surrounded():
+                built = builder(**settings)
+        except (Exception, SystemExit, ScriptOutOfTime) as error:
+            raise run.as_model_error(error) from error
         if not isinstance(built, BlockData):
             raise ModelError(
                 f"{name}() in '{self.label}' returned {type(built).__name__}. It must return "
@@ -124,54 +187,22 @@ class ModelFile:
 
 
 @cache
+def _run(file: ModelFile, as_main: bool) -> Run:
+    return Run(file.path, file.source, file.surroundings, as_main)
+
+
 def _execute(file: ModelFile) -> dict[str, Any]:
-    module = sys.modules[_MODULE_NAME] = ModuleType(_MODULE_NAME)  # dataclasses look it up there
-    module.__file__ = file.path
-    if not SolverFactory("ipopt").available(exception_flag=False):
-        use_embedded_ipopt()  # many files solve or initialise as they run
-    folder = str(Path(file.path).parent)
-    if folder not in sys.path:
-        sys.path.insert(0, folder)
-    with _running(file):
-        # PowerShell writes UTF-16, which Python itself does not read.
-        is_wide = file.source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        source = file.source.decode("utf-16") if is_wide else file.source
-        exec(compile(source, file.path, "exec"), vars(module))
-    return vars(module)
+    run = _run(file, as_main=is_notebook(file.path))
+    if run.stop is not None:
+        raise run.as_model_error(run.stop) from run.stop
+    return run.names
 
 
-@contextmanager
-def _running(file: ModelFile) -> Iterator[None]:
-    """The file sees no arguments of ours, and what it prints stays out of our report."""
-    arguments, sys.argv = sys.argv, [file.path]
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    except SystemExit:
-        raise ModelError(
-            f"'{file.label}' calls exit(). Put that under if __name__ == '__main__'."
-        ) from None
-    except Exception as error:
-        lines = [
-            frame.lineno
-            for frame in traceback.extract_tb(error.__traceback__)
-            if frame.filename == file.path
-        ]
-        line = lines[-1] if lines else getattr(error, "lineno", None)
-        text = " ".join(str(error.msg if isinstance(error, SyntaxError) else error).split()).rstrip(
-            "."
-        )
-        remedy = (
-            "Save it as UTF-8."
-            if "decode" in text or "null bytes" in text
-            else "Correct it so that it runs as Python."
-        )
-        raise ModelError(
-            f"'{file.label}' failed{f' at line {line}' if line else ''}: "
-            f"{type(error).__name__}: {text}. {remedy}"
-        ) from error
-    finally:
-        sys.argv = arguments
+def _models(names: dict[str, Any]) -> list[str]:
+    """One name for each model."""
+    return list(
+        {id(each): name for name, each in reversed(names.items()) if _is_model(each)}.values()
+    )
 
 
 def _is_model(item: Any) -> bool:

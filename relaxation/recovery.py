@@ -9,16 +9,16 @@ from pyomo_models.control.costs import Costs
 from pyomo_models.control.cycle import Budget, CycleProblem, Rescue, Rescuer, Situation
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.control.steps import Concession
-from pyomo_models.dynamics.system import TIMELESS
+from pyomo_models.plotting.text import number
 from pyomo_models.solver.problem import Solution, Status
 from pyomo_models.solver.rows import Rows, selector
-from pyomo_models.support.arrays import Floats
-from relaxation.diagnosis.probing import NEGLIGIBLE
-from relaxation.limits import Limit, Limits, Source
-from relaxation.preferences import Preferences
-from relaxation.report.wording import number
+from pyomo_models.support.arrays import Floats, Indices
+from relaxation.elastic.definition import BUDGET_MARGIN, Elastic, Give, Measure, Question
+from relaxation.limits.catalogue import Limits
+from relaxation.limits.limit import Source
+from relaxation.limits.preferences import Preferences
+from relaxation.oracles.solving import NEGLIGIBLE
 
-_MARGIN = 1e-4  # at the least violation itself the feasible set has no interior
 _WEIGHT = 100.0
 
 
@@ -44,28 +44,24 @@ class _Relaxed:
 
     def __init__(self, horizon: Horizon, costs: Costs, budget: Budget, limits: Limits) -> None:
         self._horizon, self._first_slack = horizon, costs.width
-        owners = _limit_of_members(horizon, limits)
-        is_soft = horizon.is_enforced & np.array([not each.hard for each in owners], dtype=bool)
+        self._limits, self._sizes = list(limits), limits.magnitudes(horizon.scale)
+        soft = [each for each in limits if not each.hard]
+        elastic = Elastic(limits, Question({each: Give(each.max_slack, "point") for each in soft}))
+        twins = _rows_among(limits, horizon)
+        is_soft = horizon.is_enforced & (elastic.slack_of[twins] >= 0)
         self._members = members = np.flatnonzero(is_soft)
-        self._limits = list(limits)
-        self._numbers = np.array([owners[each].number for each in members], dtype=int)
-        self._sizes = limits.magnitudes(horizon.scale)
-        points = horizon.limits.points[members]
-        keys, self._slack_of = np.unique(
-            np.column_stack([self._numbers, points]), axis=0, return_inverse=True
-        )
-        self._slack_of, self._owner = self._slack_of.ravel(), keys[:, 0]
-        slacks = [self._limits[each] for each in self._owner]
-        self._caps = np.array([each.max_slack for each in slacks]) / self._sizes[self._owner]
+        self._numbers = limits.limit_of[twins[members]]
+        slacks, self._slack_of = np.unique(elastic.slack_of[twins[members]], return_inverse=True)
+        self._owner, sizes = elastic.owner[slacks], self._sizes[elastic.owner[slacks]]
+        self._caps = elastic.cap[slacks] / sizes
         width = costs.width + len(slacks)
         rows = horizon.limits.rows.take(members, 1 / self._sizes[self._numbers])
         rows = rows.plus(selector(costs.width + self._slack_of, width, -1.0))
 
-        priorities = np.array([each.priority for each in slacks])
+        priorities = np.array([self._limits[each].priority for each in self._owner])
         self._levels = [priorities == each for each in np.unique(priorities)[::-1]]
-        prices = self._shares(keys[:, 1]) * [
-            self._sizes[each.number] / (each.sigma or self._sizes[each.number]) for each in slacks
-        ]
+        weights = {each: 1 / (each.sigma or self._sizes[each.number]) for each in soft}
+        prices = elastic.prices(Measure(weights))[slacks] * sizes
         self._totals = np.array([prices * own / prices[own].sum() for own in self._levels])
         self._totals = _WEIGHT * self._totals.reshape(len(self._levels), len(slacks))
         totals = Rows.affine(
@@ -76,15 +72,8 @@ class _Relaxed:
         objectives = [totals.take(np.array([level])) for level in range(len(totals))]
         self._stages = [
             CycleProblem(horizon, costs, budget, each, ~is_soft, Rows.stack([rows, totals]), walls)
-            for each in ([*objectives, costs.objective] if slacks else ())
+            for each in ([*objectives, costs.objective] if slacks.size else ())
         ]
-
-    def _shares(self, points: Floats) -> Floats:
-        """Each slack's share of its limit's time, so that a target weighs as much as a bound."""
-        mesh = self._horizon.system.mesh
-        assert mesh is not None
-        durations = np.where(points == TIMELESS, 1.0, mesh.weights[points])
-        return durations / np.bincount(self._owner, durations)[self._owner]
 
     def __call__(self, situation: Situation) -> Rescue:
         if not self._stages:
@@ -110,7 +99,7 @@ class _Relaxed:
             is_broken = np.isin(self._owner, self._owner[slacks > NEGLIGIBLE])
             caps = np.where(own & ~is_broken, np.minimum(caps, 0.5 * NEGLIGIBLE), caps)
             if is_broken[own].any():
-                budgets[level] = (self._totals[level] @ slacks) * (1 + _MARGIN) + NEGLIGIBLE
+                budgets[level] = (self._totals[level] @ slacks) * (1 + BUDGET_MARGIN) + NEGLIGIBLE
         best = solve(self._stages[-1])
         is_best = best.status is Status.SOLVED
         point = best.point if is_best else point
@@ -141,15 +130,16 @@ class _Relaxed:
         return tuple(found)
 
 
-def _limit_of_members(horizon: Horizon, limits: Limits) -> list[Limit]:
+def _rows_among(limits: Limits, horizon: Horizon) -> Indices:
+    """For each member of the horizon's limits, the same member of `limits`."""
     known = {
-        (id(limits.relations.owners[row]), limit.sign, limit.source is Source.TARGET): limit
+        (id(limits.relations.owners[row]), limit.sign, limit.source is Source.TARGET): row
         for limit in limits
         for row in limit.rows
     }
     members = enumerate(zip(horizon.limits.owners, horizon.limits.signs.tolist(), strict=True))
     first_target = len(horizon.system.inequalities)
-    return [known[id(owner), sign, at >= first_target] for at, (owner, sign) in members]
+    return np.array([known[id(one), sign, at >= first_target] for at, (one, sign) in members], int)
 
 
 def _no_plan(solution: Solution, is_first: bool) -> Rescue:

@@ -1,54 +1,20 @@
 """The result of a diagnosis. Every report is rendered from it alone."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pyomo_models.dynamics.findings import Finding
-from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.support.files import StrPath, write_text
-from relaxation.records import (
-    Conflict,
-    ConflictLimit,
-    Frontier,
-    Repair,
-    Trace,
-    Verdict,
-    Verification,
-    Violation,
-)
+from relaxation.results.content import FORMAT_VERSION, Content
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 1
-
 
 @dataclass(frozen=True, repr=False)
-class Diagnosis:
+class Diagnosis(Content):
     """Which limits conflict, when, by how much, and what to change."""
-
-    verdict: Verdict
-    objective: float | None = None
-    conflicts: tuple[Conflict, ...] = ()
-    repairs: tuple[Repair, ...] = ()
-    violations: tuple[Violation, ...] = ()
-    findings: tuple[Finding, ...] = ()
-    assumptions: tuple[str, ...] = ()
-    verification: Verification = field(default_factory=Verification)
-    shortfall: float | None = None  # the smallest repair, as a share of its limits' sizes
-    local: bool = False  # the model is nonlinear, so infeasibility is not proved
-    all_repairs: bool = True  # false if more repairs may exist than are listed
-    model: str = ""
-    time_unit: str = ""
-    solves: int = 0
-    settings: dict[str, str] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=dict)
-    frontiers: tuple[Frontier, ...] = ()
-    limits: tuple[ConflictLimit, ...] = ()  # those that have a trace
-    traces: tuple[Trace, ...] = ()
-    trajectories: Trajectories = field(default_factory=Trajectories)
 
     @property
     def plan(self) -> "pd.DataFrame":
@@ -56,7 +22,7 @@ class Diagnosis:
         return self.trajectories.to_frame().dropna(how="all")
 
     def table(self, part: str = "repairs") -> "pd.DataFrame":
-        """The 'repairs', 'conflicts', 'violations' or 'findings', one row per limit or finding."""
+        """The 'repairs', 'data_repairs', 'conflicts', 'violations' or 'findings', as a table."""
         from relaxation.report.tables import as_table
 
         return as_table(self, part)
@@ -87,7 +53,7 @@ class Diagnosis:
     def load(path: StrPath) -> "Diagnosis":
         from relaxation.report.loading import load_diagnosis
 
-        return load_diagnosis(path)
+        return load_diagnosis(Diagnosis, path)
 
     def to_html(self, path: StrPath | None = None) -> str:
         """One self-contained page, which is also written to `path` if one is given."""

@@ -1,60 +1,31 @@
 """The Pyomo transformation `relaxation.goal_programming`."""
 
-import logging
-import math
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from pyomo.common.log import LoggingIntercept
-from pyomo.core import Block, Transformation, TransformationFactory
-from pyomo.opt import check_optimal_termination
+from pyomo.core import Block, Objective, Transformation, TransformationFactory, value
 
 from pyomo_models.dynamics.discretisation.checkpoint import unchanged_on_error
-from pyomo_models.dynamics.scaling import estimate_scales
-from pyomo_models.dynamics.structure import Structure
+from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.system import System
-from pyomo_models.solver.backends import default_solver, pyomo_solver
-from pyomo_models.solver.calling import call, require_working
-from pyomo_models.solver.problem import Status
+from pyomo_models.solver.backends import Backend
 from pyomo_models.support.errors import ModelError, unknown_name
-from relaxation import goals
-from relaxation.limits import Limits
-from relaxation.preferences import Preferences
-from relaxation.slacks import inject_slacks, remove_slacks
+from pyomo_models.support.interrupts import never_lost, one_at_a_time
+from relaxation.diagnosis.verdict import Feasibility
+from relaxation.elastic import components
+from relaxation.elastic.definition import Elastic, Give, Question
+from relaxation.limits.limit import Limit
+from relaxation.limits.preferences import Preferences
+from relaxation.limits.problem import has_logic, read_limits, read_structure
+from relaxation.oracles.engines import Engines
+from relaxation.oracles.oracle import suspects_of
+from relaxation.oracles.solving import Solver
+from relaxation.oracles.starts import Starts
+from relaxation.relaxing import Method, Relaxed, goal_programme, least_relaxation, sigma_of
 
 BLOCK_NAME = "goal_programming"
-
-
-@dataclass(frozen=True)
-class _Options(Preferences):
-    method: str = "lexicographic"
-    measure: str = "sum"
-    slacks: str = "point"
-    utopia: float | None = None
-    w0: float = 1.0
-    solver: Any = None
-    time: Any = None
-
-    def __post_init__(self) -> None:
-        for name, choices in (
-            ("method", ("lexicographic", "goal_programming")),
-            ("measure", goals.MEASURES),
-            ("slacks", ("point", "element", "constant")),
-        ):
-            if getattr(self, name) not in choices:
-                raise unknown_name(f"choice of {name}", str(getattr(self, name)), choices)
-        if not isinstance(self.w0, Real) or not 0 < self.w0 <= 1:
-            raise ModelError(f"w0 must be above 0 and at most 1, not {self.w0!r}.")
-        if self.utopia is not None and not (
-            isinstance(self.utopia, Real) and math.isfinite(self.utopia)
-        ):
-            raise ModelError(f"utopia must be a finite number, not {self.utopia!r}.")
-        if self.method == "goal_programming" and self.priority:
-            raise ModelError("Priorities need method='lexicographic'; goal programming uses sigma.")
-        if self.method == "lexicographic" and self.utopia is not None:
-            raise ModelError("utopia belongs to method='goal_programming'. Add that, or drop it.")
+_FAINT = 1e-7  # of sigma
 
 
 @TransformationFactory.register(
@@ -68,68 +39,97 @@ class GoalProgramming(Transformation):
     """
 
     def _apply_to(self, model: Any, **settings: Any) -> None:
-        known = [each.name for each in fields(_Options)]
-        for name in settings.keys() - known:
-            raise unknown_name("option", name, known)
-        options = _Options(**settings)
+        with one_at_a_time, never_lost(), np.errstate(all="ignore"):
+            self._relax(model, settings)
+
+    def _relax(self, model: Any, settings: dict[str, Any]) -> None:
+        preferences, method = _read_settings(settings)
         if isinstance(model, Block) and model.component(BLOCK_NAME) is not None:
             raise ModelError(f"The model has a block '{BLOCK_NAME}' already. Revert it first.")
-        system = System(model, options.time)
-        structure = Structure(system)
-        limits = Limits(structure)
-        options.apply_to(limits)
-        objective = system.objective_component
-        if (
-            options.method == "goal_programming"
-            and objective is not None
-            and options.utopia is None
-        ):
+        if isinstance(model, Block) and has_logic(model):
+            raise ModelError(
+                "The model has logical constraints. Apply "
+                "TransformationFactory('core.logical_to_linear') first."
+            )
+        system = System(model, settings.get("time"), discrete_too=True)
+        limits = read_limits(read_structure(system, preferences), preferences)
+        objective, soft = system.objective_component, [each for each in limits if not each.hard]
+        if method.is_goal_programming and objective is not None and method.utopia is None:
             raise ModelError(
                 "Goal programming needs utopia=, an objective value too good to reach."
             )
-        solver = pyomo_solver(options.solver or default_solver(system.calls))
-        horizon = float(np.ptp(system.times)) if system.mesh else 1.0
+        solver = Solver(limits, Engines(Backend(settings.get("solver"), {}, False, system.calls)))
+        relaxed = None if method.is_goal_programming else _least(solver, method, soft)
+        if relaxed is None:
+            question = goal_programme(solver, method, soft)
+        else:
+            gives = {
+                each: relaxed.question.gives.get(each, Give(0.0, method.slacks)) for each in soft
+            }
+            question = replace(relaxed.question, gives=gives)
         with unchanged_on_error(model):
             block = Block(concrete=True)
             model.add_component(BLOCK_NAME, block)
-            slacks = inject_slacks(
-                block, limits, limits.magnitudes(estimate_scales(structure)), options.slacks
-            )
-            goals.prepare(block)
-            if objective is not None:
-                objective.deactivate()
-                block.switched_off.append(objective)
-            if options.method == "goal_programming":
-                goals.add_goal_programme(
-                    block, slacks, horizon, objective, options.utopia, options.w0
-                )
-                return
-            goals.settle_levels(
-                block, slacks, horizon, options.measure, lambda: _solve(solver, model)
-            )
-            if objective is not None:
-                block.del_component(block.objective)
-                objective.activate()
-            elif all(slack.variable.fixed for slack in slacks):
-                block.del_component(block.objective)
+            elastic = Elastic(limits, question)
+            written = components.Components(block, elastic, lambda each: sigma_of(solver, each))
+            if relaxed is not None:
+                written.start_at(relaxed.trial.point)
+            if elastic.goal is not None:
+                if objective is not None:
+                    objective.deactivate()
+                    block.switched_off.append(objective)
+                block.objective = Objective(expr=written.expression(elastic.goal))
+            elif objective is None and elastic.totals:
+                unit = question.budgets[-1][1] / max(len(system.times), 10)
+                block.objective = Objective(expr=written.expression(elastic.totals[-1]) / unit)
 
     def revert(self, model: Any) -> None:
         """Put the model's limits and objective back. Variables keep their latest values."""
         block = _block_of(model)
-        remove_slacks(block)
+        components.remove(block)
         model.del_component(block)
 
     def violations(self, model: Any) -> dict[tuple[str, str], float]:
         """By how much each limit is exceeded at the model's values, by `(name, side)`."""
         block = _block_of(model)
         peaks: dict[tuple[str, str], float] = {}
-        for (name, side, _), row in block.relaxed.items():
-            excess = row.expr.args[0]()
-            if excess > 1e-7:
-                peaks[name, side] = max(
-                    peaks.get((name, side), 0.0), excess * block.sigma[name, side]
-                )
+        for name, side, excess, disjunct in block.excesses:
+            if disjunct is not None and not round(disjunct.binary_indicator_var.value or 0):
+                continue
+            if (amount := value(excess)) > _FAINT * block.sigma[name, side]:
+                peaks[name, side] = max(peaks.get((name, side), 0.0), amount)
         return peaks
+
+
+def _read_settings(settings: dict[str, Any]) -> tuple[Preferences, Method]:
+    own = {kind: [each.name for each in fields(kind)] for kind in (Preferences, Method)}
+    known = [*own[Preferences], *own[Method], "solver", "time"]
+    for name in settings.keys() - known:
+        raise unknown_name("option", name, known)
+    preferences = Preferences(
+        **{name: settings[name] for name in settings.keys() & own[Preferences]}
+    )
+    method = Method(**{name: settings[name] for name in settings.keys() & own[Method]})
+    method.require_fit_for(preferences.priority)
+    return preferences, method
+
+
+def _least(solver: Solver, method: Method, soft: list[Limit]) -> Relaxed:
+    feasibility = Feasibility(solver, Starts(solver, Simulator(solver.structure), seed=0))
+    feasibility.decide()
+    if feasibility.plan is not None:
+        return Relaxed(Question(), feasibility.plan)
+    cause = " ".join(each.message for each in feasibility.findings)
+    if minima := feasibility.minima:
+        likely = suspects_of(solver, minima)
+        relaxed = least_relaxation(solver, method, soft, likely, minima[0].point)
+        if relaxed.trial.fits:
+            return relaxed
+        cause = f"The solver stopped with '{relaxed.trial.message}'."
+    raise ModelError(
+        f"The least violation could not be found. {cause} Hard limits or largest slacks may leave "
+        "no room; relaxation.diagnose(model) will tell."
+    )
 
 
 def _block_of(model: Any) -> Any:
@@ -137,15 +137,3 @@ def _block_of(model: Any) -> Any:
     if not hasattr(block, "switched_off"):
         raise ModelError("This model is not relaxed. Call apply_to(model) first.")
     return block
-
-
-def _solve(solver: Any, model: Any) -> str:
-    """Empty on success, else why the solver stopped."""
-    status, results = call(solver, model, {}, tee=False)
-    if status is Status.FAILED:
-        require_working(solver, {})
-    if results is None or not check_optimal_termination(results):
-        return status.value if results is None else str(results.solver.termination_condition)
-    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-        model.solutions.load_from(results)
-    return ""

@@ -1,4 +1,5 @@
 import gc
+import logging
 
 import pytest
 from click.testing import CliRunner
@@ -26,6 +27,9 @@ def pytest_collection_finish():
 def dynrelax(tmp_path, monkeypatch):
     """Runs the command in a fresh folder. An exception that escapes it fails the test."""
     monkeypatch.chdir(tmp_path)
-    return lambda *words: CliRunner().invoke(
+    levels = {log: log.level for log in map(logging.getLogger, ("pyomo", "idaes"))}
+    yield lambda *words: CliRunner().invoke(
         main, [str(word) for word in words], catch_exceptions=False
     )
+    for log, level in levels.items():
+        log.setLevel(level)

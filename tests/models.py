@@ -135,6 +135,9 @@ def codes_of(result):
 def snapshot(model):
     """Everything that Pyomo prints of a model, to show that it has not changed."""
     StaleFlagManager.mark_all_as_stale()  # any solve of any model flips these flags
+    for parameter in model.component_objects(pyo.Param):
+        if not parameter.is_indexed():  # Pyomo stores a default when it is first read
+            pyo.value(parameter, exception=False)
     text = io.StringIO()
     model.pprint(ostream=text)
     return text.getvalue()

@@ -3,7 +3,6 @@
 Run `python -m tests.random_plants 500` for a long check.
 """
 
-import sys
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -15,6 +14,7 @@ from scipy.optimize import linprog
 
 from relaxation import diagnose
 from tests.models import collocate, timed
+from tests.seeds import run_seeds
 
 # The reference decides only where the violation is clearly zero or clearly not.
 ZERO, CLEAR = 1e-8, 1e-4
@@ -24,6 +24,7 @@ ZERO, CLEAR = 1e-8, 1e-4
 class Plant:
     model: object
     units: dict  # of each variable, by name
+    family: object  # from a variable to its name
 
 
 def random_plant(seed, in_units=True):
@@ -89,14 +90,19 @@ def random_plant(seed, in_units=True):
         m.cost = pyo.Objective(expr=(m.y[m.t.last()] / y_unit[0] - 1) ** 2)
     units = {f"x[{i},*]": unit for i, unit in enumerate(x_unit)}
     units |= {f"u[*,{j}]": unit for j, unit in enumerate(u_unit)}
-    return Plant(m, units | {"y[*]": y_unit[0], "arrive": x_unit[0]})
+    return Plant(m, units | {"y[*]": y_unit[0], "arrive": x_unit[0]}, _family)
+
+
+def _family(variable):
+    name, index = variable.parent_component().name, variable.index()
+    return f"x[{index[0]},*]" if name == "x" else f"u[*,{index[1]}]" if name == "u" else "y[*]"
 
 
 class Reference:
     """The plant's own rows, in plain units, as linear programs for HiGHS."""
 
-    def __init__(self, seed):
-        m = random_plant(seed, in_units=False).model
+    def __init__(self, plant):
+        m = plant.model
         variables = list(m.component_data_objects(pyo.Var))
         column = {id(variable): at for at, variable in enumerate(variables)}
         self.fixed = [(v.value, v.value) if v.fixed else (None, None) for v in variables]
@@ -111,15 +117,11 @@ class Reference:
             else:
                 self.equations.append(line)
         for variable in variables:
-            name, index = variable.parent_component().name, variable.index()
-            family = (
-                f"x[{index[0]},*]" if name == "x" else f"u[*,{index[1]}]" if name == "u" else "y[*]"
-            )
             for side, sign, limit in (("lower", -1, variable.lb), ("upper", 1, variable.ub)):
                 if limit is not None:
                     line = np.zeros(len(variables) + 1)
                     line[[column[id(variable)], -1]] = sign, sign * limit
-                    self.limits.setdefault((family, side), []).append(line)
+                    self.limits.setdefault((plant.family(variable), side), []).append(line)
 
     def least(self, giving, kept=None, shifts=None):
         """The least sum of shifts of `giving` with `kept` in force, or None if none is enough."""
@@ -152,9 +154,9 @@ class Reference:
         return self.least(kept, kept, shifts)
 
 
-def check_plant(seed):
+def check_plant(seed, build=random_plant):
     """Asserts that the diagnosis is right, and returns its verdict."""
-    plant, reference = random_plant(seed), Reference(seed)
+    plant, reference = build(seed), Reference(build(seed, in_units=False))
     everything = set(reference.limits)
     result, violation = diagnose(plant.model), reference.violation(everything)
     if violation < CLEAR:
@@ -194,15 +196,4 @@ def check_plant(seed):
 
 
 if __name__ == "__main__":
-    outcomes = {}
-    for seed in range(*map(int, sys.argv[1:])):
-        try:
-            outcome = check_plant(seed)
-        except AssertionError as error:
-            outcome = "wrong"
-            print(
-                f"Seed {seed}, line {error.__traceback__.tb_next.tb_lineno}:\n{error}\n", flush=True
-            )
-        outcomes[outcome] = outcomes.get(outcome, 0) + 1
-    print(outcomes)
-    sys.exit("wrong" in outcomes)
+    run_seeds(check_plant)

@@ -136,4 +136,5 @@ def _show(finished: "Run", folder: Path) -> None:
         output.print(columns(rows, COMPARISON_HEADINGS[: len(rows[0])]))
     if finished.note:
         output.print(plain(finished.note))
-    output.print(plain(f"Written to {folder}"), end="\n\n", soft_wrap=True)
+    written = f"Written to {folder}. The report is {folder / 'report.html'}"
+    output.print(plain(written), end="\n\n", soft_wrap=True)

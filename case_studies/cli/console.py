@@ -35,6 +35,7 @@ def command(function: Callable[..., int | None]) -> Callable[..., None]:
 
 def _run(function: Callable[..., int | None], verbose: bool, arguments: dict[str, Any]) -> int:
     from pyomo_models.support.errors import ModelError
+    from pyomo_models.support.interrupts import never_lost
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -44,7 +45,8 @@ def _run(function: Callable[..., int | None], verbose: bool, arguments: dict[str
     for library in ("pyomo", "idaes"):
         logging.getLogger(library).setLevel(logging.WARNING if verbose else logging.CRITICAL)
     try:
-        return function(**arguments) or 0
+        with never_lost():
+            return function(**arguments) or 0
     except ModelError as error:
         complain(error)
         return BAD_INPUT

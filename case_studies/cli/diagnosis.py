@@ -1,5 +1,7 @@
 """`dynrelax diagnose` and `dynrelax report`."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -38,7 +40,10 @@ _DIAGNOSIS_OPTIONS = (
         "--soft",
         multiple=True,
         metavar="LIMIT",
-        help="A bound from a variable's domain that may move.",
+        help="A bound from a variable's domain, or an equality, that may move.",
+    ),
+    click.option(
+        "--physics", multiple=True, metavar="NAME", help="An equality that must never be blamed."
     ),
     click.option(
         "--adjustable",
@@ -61,6 +66,11 @@ _DIAGNOSIS_OPTIONS = (
         help="One unit of violation, for the relaxed plan.",
     ),
     click.option(
+        "--sigma-from",
+        metavar="FILE",
+        help="Take sigma from the standard deviations in a measurement file.",
+    ),
+    click.option(
         "--max-slack",
         multiple=True,
         metavar="LIMIT=X",
@@ -80,9 +90,24 @@ _DIAGNOSIS_OPTIONS = (
         metavar="N",
         help="Hold the named inputs constant on N intervals.",
     ),
-    click.option("--time", metavar="SET", help="The continuous set that is time."),
+    click.option("--time", metavar="SET", help="The set that is time, or 'none'."),
     click.option(
-        "--solver", metavar="NAME", help="A Pyomo NLP solver, in place of the embedded IPOPT."
+        "--method",
+        type=click.Choice(["lexicographic", "goal_programming"]),
+        help="How the relaxed plan is found. The first is the default.",
+    ),
+    click.option(
+        "--utopia", type=float, metavar="X", help="For goal programming, an objective out of reach."
+    ),
+    click.option("--w0", type=float, metavar="X", help="For goal programming, utopia's weight."),
+    click.option(
+        "--prove",
+        type=float,
+        metavar="SECONDS",
+        help="Give SCIP this long to prove a nonlinear model infeasible.",
+    ),
+    click.option(
+        "--solver", metavar="NAME", help="A Pyomo solver, in place of HiGHS, IPOPT and SCIP."
     ),
     click.option(
         "--option",
@@ -113,8 +138,9 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value not in (None, (), {})}
 
 
-@click.command(short_help="Diagnose the Pyomo model in a Python file.")
+@click.command(short_help="Diagnose the Pyomo model in a script or notebook.")
 @click.argument("target", metavar="FILE[:NAME]")
+@click.argument("arguments", nargs=-1, metavar="[-- ARGUMENTS]")
 @diagnosis_options
 @click.option(
     "--trade-offs", is_flag=True, help="Trace the trade-offs between the limits in conflict."
@@ -126,25 +152,47 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 @click.option("--html", "html_path", metavar="PATH", help="Write a report as one HTML file.")
 @console.command
 def diagnose(
-    target: str, json_path: str | None, html_path: str | None, trade_offs: bool, **options: Any
+    target: str,
+    arguments: tuple[str, ...],
+    json_path: str | None,
+    html_path: str | None,
+    trade_offs: bool,
+    **options: Any,
 ) -> int:
     """Say whether the model in FILE is feasible and, if not, what to change.
 
-    FILE is run as Python. It holds a model at module level, or a function that returns one:
-    build, build_model or create_model, or any other that NAME picks.
+    FILE is a Python script or a notebook, and is run with the ARGUMENTS. The model is the one at
+    module level, or the one that build(), build_model() or create_model() returns, or else that
+    of the last solve that failed. NAME picks another model or function.
 
     Exits with 0 if feasible, 1 if infeasible, 2 on bad input, 3 for a faulty model or no verdict.
     """
     import relaxation
     from case_studies.model_files import ModelFile
+    from case_studies.scripts.running import Surroundings
 
+    settings, began = {"trade_off": trade_offs, **given(options)}, time.monotonic()
+    limit = settings.get("time_limit", math.inf)
+    share = limit / 2 if limit > 0 else math.inf  # the rest is the diagnosis's
     file = ModelFile.read(target)
+    file = replace(file, surroundings=Surroundings(arguments, console.is_verbose(), began + share))
     check_outputs(file.path, json_path, html_path)
-    model = file.model()
-    with console.progress("Reading the model") as update:
-        settings = {"trade_off": trade_offs, **given(options)}
-        result = relaxation.diagnose(model, tee=console.is_verbose(), progress=update, **settings)
-    result = replace(result, model=result.model or file.label)
+    with console.progress(f"Running {file.label}") as update:
+        found, answer = file.find(), [""]
+        if share < math.inf:
+            settings["time_limit"] = max(limit - (time.monotonic() - began), share)
+        result = relaxation.diagnose(
+            found.model,
+            tee=console.is_verbose(),
+            progress=lambda text: update(f"{answer[-1]} {text}".strip()),
+            on_answer=answer.append,
+            **settings,
+        )
+    result = replace(
+        result,
+        model=result.model or file.label,
+        assumptions=tuple(filter(None, (found.origin, *result.assumptions))),
+    )
     _present(result, json_path, html_path)
     return console.EXIT_CODES[result.verdict]
 

@@ -45,12 +45,3 @@ def once_each(found: Iterable[Finding]) -> list[Finding]:
     for each in found:
         first.setdefault((each.code, each.components), each)
     return list(first.values())
-
-
-def when(times: Iterable[float]) -> str:
-    """A phrase such as ' from t = 0 to 5', or nothing for no times."""
-    moments = list(times)
-    if not moments:
-        return ""
-    start, end = min(moments), max(moments)
-    return f" at t = {start:.4g}" if start == end else f" from t = {start:.4g} to {end:.4g}"

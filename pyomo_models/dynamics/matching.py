@@ -22,7 +22,7 @@ def cheapest_matching(costs: sparse.csr_array, allowed: Flags) -> Indices:
 
 def surplus_rows(incidence: sparse.csr_array) -> tuple[Indices, Indices]:
     """The rows of the over-determined part, and as few of them as must go to mend it."""
-    partners = _largest_matching(incidence)
+    partners = largest_matching(incidence)
     unmatched = np.flatnonzero(partners < 0)
     return np.concatenate([unmatched, _competing_rows(incidence, partners)]), unmatched
 
@@ -34,7 +34,8 @@ def undetermined_columns(incidence: sparse.csr_array) -> Flags:
     return result
 
 
-def _largest_matching(incidence: sparse.csr_array) -> Indices:
+def largest_matching(incidence: sparse.csr_array) -> Indices:
+    """For each row, its column, or -1."""
     if not incidence.nnz:
         return np.full(incidence.shape[0], -1)
     return csgraph.maximum_bipartite_matching(_compact(incidence), perm_type="column")
@@ -42,18 +43,15 @@ def _largest_matching(incidence: sparse.csr_array) -> Indices:
 
 def _competing_rows(incidence: sparse.csr_array, partners: Indices) -> Indices:
     """The matched rows that could give up their column to an unmatched one."""
-    matched = np.flatnonzero(partners >= 0)
-    if len(matched) in (0, len(partners)):
-        return matched[:0]
-    # Imported here because it loads NetworkX, which a plain solve does not need.
-    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
-
-    # Pyomo searches the graph anew from each unmatched row, so these are merged into one.
-    merged = sparse.csr_array((partners < 0)[None, :].astype(float)) @ incidence
-    square = sparse.vstack([incidence[matched], merged], format="csc")[:, partners[matched]]
-    diagonal = {row: row for row in range(len(matched))}
-    rows, _ = dulmage_mendelsohn(sparse.coo_matrix(square), matching=diagonal)
-    return matched[np.array(rows.overconstrained, dtype=int)]
+    height = len(partners)
+    row_of = np.full(incidence.shape[1], -1)
+    row_of[partners[partners >= 0]] = np.flatnonzero(partners >= 0)
+    # Dulmage and Mendelsohn's alternating paths, from all the unmatched rows at once.
+    entries = incidence.tocoo()
+    tails, heads = np.where(partners[entries.row] < 0, height, entries.row), row_of[entries.col]
+    links = np.ones((heads >= 0).sum()), (tails[heads >= 0], heads[heads >= 0])
+    paths = sparse.csr_array(links, shape=(height + 1, height + 1))
+    return np.sort(csgraph.breadth_first_order(_compact(paths), height, True, False)[1:])
 
 
 def _compact(matrix: Any) -> sparse.csr_matrix:

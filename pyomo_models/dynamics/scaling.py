@@ -11,6 +11,7 @@ from pyomo_models.support.arrays import Floats, Indices
 
 # How much each kind of evidence counts. The fit is robust, so the heavier side wins outright.
 _DATA, _LIMIT, _EQUATION, _GUESS, _NOTHING = 3.0, 1.0, 0.7, 0.3, 1e-6
+_TOKEN, _DOUBT = 1e4, 1e-3  # what is so many times too small counts that much less
 _ROUNDS = 12
 _HOPS = 4
 _NEGLIGIBLE = 1e-7
@@ -25,8 +26,10 @@ def estimate_scales(structure: Structure) -> Floats:
     system = structure.system
     fit = _LogFit(system.families.max(initial=-1) + 1)
     given = np.abs(np.nan_to_num(system.values))
-    fit.observe_largest(system.families, np.where(system.free, 0.0, given), _DATA)
-    fit.observe_largest(system.families, np.where(system.free, given, 0.0), _GUESS)
+    is_start = ~system.free & (np.bincount(system.families, system.free) > 0)[system.families]
+    fit.observe_largest(system.families, given * (~system.free & ~is_start), _DATA)
+    fit.observe_largest(system.families, given * is_start, _DATA, at_least=True)
+    fit.observe_largest(system.families, given * system.free, _GUESS, at_least=True)
     if system.mesh is not None:
         states = np.flatnonzero(structure.rate_of >= 0)
         families = system.families[system.first_columns]
@@ -124,7 +127,7 @@ def _observe_limits(fit: "_LogFit", structure: Structure) -> None:
         ceilings = alike[is_ceiling[alike]]
         np.minimum.at(lowest, families[ceilings], edges[ceilings].max(initial=0.0))
         floors = alike[~is_ceiling[alike]]
-        fit.observe_largest(families[floors], edges[floors], _LIMIT)
+        fit.observe_largest(families[floors], edges[floors], _LIMIT, at_least=True)
     fit.observe_largest(np.arange(fit.count), lowest, _LIMIT)
 
 
@@ -142,7 +145,9 @@ def _observe_equations(
         equation = fit.new_unknown()
         for alike in grouped(families):
             fit.relate(equation, families[alike[0]], np.median(sizes[alike]), _EQUATION)
-        fit.observe_largest(np.full(len(members), equation), offsets[members], _DATA / 2)
+        fit.observe_largest(
+            np.full(len(members), equation), offsets[members], _DATA / 2, at_least=True
+        )
 
 
 class _LogFit:
@@ -150,34 +155,41 @@ class _LogFit:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self.evidence: list[tuple[int, int, float, float]] = []
+        self.evidence: list[tuple[int, int, float, float, bool]] = []
 
     def new_unknown(self) -> int:
         self.count += 1
         return self.count - 1
 
-    def relate(self, one: int, other: int, ratio: float, weight: float) -> None:
+    def relate(
+        self, one: int, other: int, ratio: float, weight: float, at_least: bool = False
+    ) -> None:
         """`one` is about `ratio` times `other`, or just `ratio` if `other` is -1."""
-        self.evidence.append((one, other, np.log(ratio), weight))
+        self.evidence.append((one, other, np.log(ratio), weight, at_least))
 
-    def observe_largest(self, unknowns: Indices, sizes: Floats, weight: float) -> None:
+    def observe_largest(
+        self, unknowns: Indices, sizes: Floats, weight: float, at_least: bool = False
+    ) -> None:
+        """With `at_least`, a size far below the other evidence is a stand-in for zero."""
         usable = np.isfinite(sizes) & (sizes > 0)
         unknowns, sizes = unknowns[usable], sizes[usable]
         for alike in grouped(unknowns):
-            self.relate(unknowns[alike[0]], -1, sizes[alike].max(), weight)
+            self.relate(unknowns[alike[0]], -1, sizes[alike].max(), weight, at_least)
 
     def solve(self) -> Floats:
         if not self.evidence:
             return np.ones(self.count)
-        one, other, logs, weights = map(np.array, zip(*self.evidence, strict=True))
+        one, other, logs, weights, at_least = map(np.array, zip(*self.evidence, strict=True))
         lines = np.arange(len(logs))
         where = np.concatenate([lines, lines[other >= 0]]), np.concatenate([one, other[other >= 0]])
         signs = np.concatenate([np.ones(len(logs)), -np.ones((other >= 0).sum())])
         matrix = sparse.csr_array((signs, where), shape=(len(logs), self.count))
-        trust = weights
+        trust = np.where(at_least, _DOUBT * weights, weights)
         for _ in range(_ROUNDS):
             weighted = matrix.T.multiply(trust).tocsr()
             normal = weighted @ matrix + _NOTHING * sparse.eye_array(self.count)
             fitted = np.atleast_1d(spsolve(sparse.csc_matrix(normal), weighted @ logs))
-            trust = weights / np.maximum(np.abs(matrix @ fitted - logs), 1.0)
+            misses = matrix @ fitted - logs
+            trust = weights / np.maximum(np.abs(misses), 1.0)
+            trust[at_least & (misses > np.log(_TOKEN))] *= _DOUBT
         return np.exp(fitted)

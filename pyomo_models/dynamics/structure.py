@@ -28,10 +28,22 @@ class Phase:
 
 
 class Structure:
-    """`declared_inputs` are the user's own word on which variables are inputs, if any."""
+    """`declared_inputs` are the user's own word on which variables are inputs, if any.
 
-    def __init__(self, system: System, declared_inputs: Iterable[Any] = ()) -> None:
+    `wishes` marks further equations that are targets, and `physics` those that never are.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        declared_inputs: Iterable[Any] = (),
+        wishes: Flags | None = None,
+        physics: Flags | None = None,
+    ) -> None:
         self.system = system
+        none = np.zeros(len(system.equations), dtype=bool)
+        self._is_physics = none if physics is None else physics
+        self.is_wish = none if wishes is None else wishes & ~self._is_physics
         marked = np.zeros(system.width, dtype=bool)
         for reference in declared_inputs:
             marked[system.find_columns(reference)] = True
@@ -68,14 +80,39 @@ class Structure:
 
     @cached_property
     def is_local(self) -> Flags:
-        """Equations among the values at one time. The start counts as data."""
+        """Equations that hold at one time. The start counts as data, and so does a delay's past."""
         system = self.system
         equations = system.equations
-        first, last = system.span(equations.rows, system.free & (system.points > 0))
+        first, last = system.span(equations.rows, system.free & self._is_later)
         at_own_time = (first == last) & ((last == equations.points) | (last == TIMELESS))
         start, end = system.span(equations.rows)
         steps_in_time = self.is_discretisation & (start != end)
-        return at_own_time & (equations.points != TIMELESS) & ~steps_in_time
+        return (at_own_time | self.is_delay) & (equations.points != TIMELESS) & ~steps_in_time
+
+    @cached_property
+    def _is_later(self) -> Flags:
+        """Columns that lie after the start of their phase."""
+        system = self.system
+        if system.mesh is None:
+            return np.zeros(system.width, dtype=bool)
+        return (system.points != TIMELESS) & ~system.mesh.is_start[system.points]
+
+    @cached_property
+    def is_delay(self) -> Flags:
+        """Equations that, time after time, read an earlier value besides those at their own."""
+        system = self.system
+        equations = system.equations
+        first, last = system.span(equations.rows, system.free & self._is_later)
+        looks_back = (first < last) & (last == equations.points)
+        looks_back &= ~self.is_discretisation & ~self.is_hold
+        count = np.bincount(equations.families[looks_back], minlength=len(equations))
+        if system.mesh is None:
+            return looks_back
+        # A stale row holds at a few old points only, and a delay at every node from some time on.
+        keys = equations.families * (len(system.times) + 1) + equations.points
+        follows = looks_back & np.isin(keys - 1, keys[looks_back])
+        runs = np.bincount(equations.families[follows], minlength=len(equations))
+        return looks_back & (2 * runs >= np.maximum(count, 1))[equations.families]
 
     @cached_property
     def is_hold(self) -> Flags:
@@ -109,7 +146,19 @@ class Structure:
         first, last = system.span(rows, system.free)
         in_dynamics = rows.take(self.is_local & ~self.is_isolated).used_columns()
         defined = system.free & (system.points == TIMELESS) & ~in_dynamics
-        return self.is_isolated & (rows.count(defined) == 0) & (first == last)
+        is_target = self.is_isolated & (rows.count(defined) == 0) & (first == last)
+        if system.axis.kind == "space":
+            is_target &= rows.count(self._is_far_inlet) == 0
+        return (is_target & ~self._is_physics) | self.is_wish
+
+    @cached_property
+    def _is_far_inlet(self) -> Flags:
+        """Along a length, the far end of a state that nothing sets at the near one."""
+        system, rows = self.system, self.system.equations.rows
+        conditions = rows.take((rows.count(system.free) == 1) & ~self.is_discretisation)
+        is_set = system.is_first & (~system.free | conditions.used_columns())
+        is_open = (self.rate_of >= 0) & ~system.series_with(is_set)
+        return is_open[system.series] & (system.points == len(system.times) - 1)
 
     @cached_property
     def is_target_column(self) -> Flags:
@@ -121,6 +170,8 @@ class Structure:
         result[fixed] = self._alone(system.series[fixed], system.points[fixed])
         if system.mesh is not None and len(system.times) == 2:
             varies |= self.rate_of[system.series] >= 0
+        if system.axis.kind == "space":
+            varies &= ~self._is_far_inlet
         return result & varies
 
     @cached_property
@@ -135,8 +186,9 @@ class Structure:
             return np.zeros(len(labels), dtype=bool)
         stride = len(mesh.times) + 2
         keys = labels * stride + points
-        later = keys[points > 0]
-        return (points > 0) & ~np.isin(keys - 1, later) & ~np.isin(keys + 1, later)
+        is_later = ~mesh.is_start[points]
+        later = keys[is_later]
+        return is_later & ~np.isin(keys - 1, later) & ~np.isin(keys + 1, later)
 
     @cached_property
     def phases(self) -> list[Phase]:
@@ -145,7 +197,7 @@ class Structure:
             return []
         equations = system.equations
         live = equations.rows.count(self.open_columns) > 0
-        local = np.flatnonzero(self.is_local & ~self.is_isolated & live)
+        local = np.flatnonzero(self.is_local & ~self.is_isolated & ~self.is_wish & live)
         # Along a space set, rows were not made in the same order at old and at new times.
         places = numbered(system.locate(equations.owners[row]).space for row in local)
         local = local[np.lexsort((places, equations.families[local], equations.points[local]))]
@@ -206,6 +258,7 @@ class Structure:
         """
         system = self.system
         cost = 3.0 + 2 * self.bounded_sides + 20 * self.is_held + 10 * has_rate
+        cost += 20 * system.series_with(system.integer)
         cost[self.rate_of[self.rate_of >= 0]] = 1.0
         # Where a field has no balance, as on its boundary, another condition is meant to give it.
         families = system.families[system.first_columns]
@@ -274,7 +327,7 @@ class Structure:
         later = system.equations.rows.count(self.open_columns & ~unknown) > 0
         result = ~self.open_columns
         if system.mesh is not None:
-            incidence = system.equations.rows.pattern[~later][:, unknown]
+            incidence = system.equations.rows.pattern[~later & ~self.is_wish][:, unknown]
             result[np.flatnonzero(unknown)[~undetermined_columns(incidence)]] = True
         return result
 

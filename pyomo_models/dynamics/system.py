@@ -6,25 +6,36 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core import Param, Var
-from pyomo.core.expr import AbsExpression
+from pyomo.core import Param
 from pyomo.dae import ContinuousSet
 from scipy import sparse
 
 from pyomo_models.dynamics.axes import mesh as meshes
-from pyomo_models.dynamics.axes.places import Locator, Place, find_named, names_for, select
+from pyomo_models.dynamics.axes.continuous import continuous_axes
+from pyomo_models.dynamics.axes.places import Place, find_named, names_for, select, shown
+from pyomo_models.dynamics.axes.steps import Steps, find_steps
+from pyomo_models.dynamics.axes.timeline import Timeline
 from pyomo_models.dynamics.families import row_families
-from pyomo_models.solver import reading
+from pyomo_models.dynamics.translation import (
+    EQUATION,
+    INEQUALITY,
+    LOWER,
+    RULE,
+    UPPER,
+    applied_scaling,
+    moving_bounds,
+    translate,
+)
+from pyomo_models.solver import discrete, reading
 from pyomo_models.solver.compiled import require_finite_numbers
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.rows import Rows, selector
 from pyomo_models.solver.shapes import calls_in
-from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+from pyomo_models.solver.translate import Columns, deep_recursion
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError, unknown_name
 
 TIMELESS = -1
-UPPER, LOWER = 1, -1
 
 
 @dataclass(frozen=True)
@@ -68,50 +79,92 @@ class System:
     """Reads a model once. It keeps the components, and never changes them.
 
     A *series* is one variable or parameter over time: `conc[*,A]`, or one place of a field.
+    With `discrete_too`, time may step through a plain set, and decisions may be on or off.
+    `rules` are the inequalities that are physics, such as those of a disjunction.
     """
 
     def __init__(
-        self, model: Any, time: Any = None, substitutes: Mapping[int, Any] | None = None
+        self,
+        model: Any,
+        time: Any = None,
+        substitutes: Mapping[int, Any] | None = None,
+        *,
+        discrete_too: bool = False,
     ) -> None:
-        reading.require_solvable(model)
+        reading.require_solvable(model, discrete_too)
         for axis in model.component_objects(ContinuousSet):
             if not meshes.is_discretised(axis):
                 raise ModelError(
                     f"The set '{axis.name}' is not discretised. "
                     "Call pyomo_models.discretize(model) or a pyomo.dae transformation first."
                 )
-        self.model = model
-        self.time_sets = meshes.time_sets(model, time)
-        self.mesh = meshes.Mesh.of(self.time_sets[0]) if self.time_sets else None
-        self.locate = Locator(self.time_sets, model)
-        self.objective_component = reading.active_objective(model)
-        self.sense = 1 if self.objective_component is None else int(self.objective_component.sense)
+        self.model, self.given_time, self.discrete_too = model, time, discrete_too
+        axes = continuous_axes(model, time)
+        self.objective_component = objective = reading.active_objective(model)
+        self.sense = 1 if objective is None else int(objective.sense)
         self.columns = Columns(allows_calls=True)
         self.symbols = self.columns.symbols
+        self.applied_scaling = applied_scaling(model)
         with deep_recursion():
-            rows, owners, signs, is_equation, self.subjects = self._translate(substitutes)
-            bounds = self._translate_moving_bounds()
+            read = translate(model, objective, self.columns, substitutes, self.applied_scaling)
+            self.ordered_sets = tuple(
+                (level, np.array([self.columns.index(each) for each in members], dtype=int))
+                for level, members in discrete.ordered_sets(model)
+            )
+            bounds = moving_bounds(model, self.columns)
         if not self.symbols:
             self.columns.index(_placeholder())
-        width = len(self.symbols)
-        state = reading.read_symbols(self.symbols)
+        state = reading.read_symbols(self.symbols, discrete_too)
         reading.require_finite_data(self.symbols, state)
-        self.values, self.free = state.values, state.free
+        self.values, self.free, self.integer = state.values, state.free, state.integer
         self.lower, self.upper = state.lower, state.upper
+        self.subjects, self._switches = read.subjects, read.switches
+
+        rows, owners = read.rows.widen(self.width), read.owners
+        require_finite_numbers(rows, [*owners, objective])
+        self.objective = rows.take(np.array([len(owners)]))
+        self.used = rows.used_columns()
+        rows = rows.take(np.arange(len(owners)))
+        steps = Steps()
+        if discrete_too and not axes.is_time:
+            steps = find_steps(self.symbols, owners, rows.pattern, read.kinds == EQUATION, time)
+        self.timeline = timeline = Timeline(model, axes, steps)
+        self.axis, self.mesh, self.locate = timeline.axis, timeline.mesh, timeline.locate
+        self.time_sets = timeline.sets
         self.places: list[Place] = [self.locate(symbol) for symbol in self.symbols]
         self.points = self.points_of(self.places)
         self.series = numbered((place.family, place.space) for place in self.places)
         self.families = numbered(place.family for place in self.places)
 
-        rows = rows.widen(width)
-        require_finite_numbers(rows, [*owners, self.objective_component])
-        self.objective = rows.take(np.array([len(owners)]))
-        constraints = self._relations(rows.take(np.arange(len(owners))), owners, signs)
-        self.equations = constraints.take(np.flatnonzero(is_equation))
-        self.inequalities = Relations.stack(
-            [constraints.take(np.flatnonzero(~is_equation)), *self._bounds(*bounds)]
+        constraints = self._relations(rows, owners, read.signs)
+        self.equations, limits, self.rules = (
+            constraints.take(np.flatnonzero(read.kinds == kind))
+            for kind in (EQUATION, INEQUALITY, RULE)
         )
-        self.used = rows.used_columns()
+        self.inequalities = Relations.stack([limits, *self._bounds(*bounds)])
+
+    def switches_of(self, relations: Relations) -> Indices:
+        """For each row, the column that must be 1 for it to hold, or -1."""
+        if not self._switches:
+            return np.full(len(relations), -1)
+        return np.array([self._switches.get(id(each), -1) for each in relations.owners], dtype=int)
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.integer.any() or self.ordered_sets or self._switches)
+
+    @cached_property
+    def expression_size(self) -> float:
+        """Roughly what an iteration of a solver costs, in variables of a simple model."""
+        groups = self.equations.rows.groups + self.inequalities.rows.groups
+        return self.width + sum(len(terms) * len(terms.shape) for terms in groups) / 10
+
+    @cached_property
+    def is_first(self) -> Flags:
+        """The columns at which their series begins."""
+        earliest = np.full(len(self.first_columns), len(self.times))
+        np.minimum.at(earliest, self.series, self.points)
+        return (self.points == earliest[self.series]) & (self.points != TIMELESS)
 
     @property
     def width(self) -> int:
@@ -145,7 +198,7 @@ class System:
         place = self.places[self.first_columns[series]]
         name = place.template
         for coordinate in place.space:
-            name = name.replace("*", f"{coordinate:g}", 1)
+            name = name.replace("*", shown(coordinate, 6), 1)
         return name.replace("\0", "*")
 
     def series_with(self, columns: Flags) -> Flags:
@@ -167,8 +220,8 @@ class System:
         return np.array(found, dtype=int)
 
     def points_of(self, places: Iterable[Place]) -> Indices:
-        position = {time: point for point, time in enumerate(self.times.tolist())}
-        return np.array([position.get(place.time, TIMELESS) for place in places], dtype=int)
+        find = self.timeline.positions.get
+        return np.array([find((each.phase, each.time), TIMELESS) for each in places], dtype=int)
 
     def span(self, rows: Rows, columns: Flags | None = None) -> tuple[Indices, Indices]:
         """Each row's first and last time point among the marked columns, or TIMELESS."""
@@ -179,49 +232,6 @@ class System:
         last = _row_maxima(rows.pattern, np.where(timed, self.points + 1, 0)) - 1
         first = count - _row_maxima(rows.pattern, np.where(timed, count - self.points, 0))
         return np.where(last == TIMELESS, TIMELESS, first), last
-
-    def _translate(
-        self, substitutes: Mapping[int, Any] | None
-    ) -> tuple[Rows, list[Any], Indices, Flags, Indices]:
-        builder = RowBuilder(self.columns, substitutes)
-        owners, signs, is_equation, subjects = [], [], [], []
-        for constraint, lower, body, minus, upper in reading.active_constraints(self.model):
-            equal = lower is not None and (lower is upper or constraint.equality)
-            for sign, bound in ((UPPER, upper),) if equal else ((LOWER, lower), (UPPER, upper)):
-                if bound is None or (
-                    not equal and isinstance(bound, float) and bound == sign * np.inf
-                ):
-                    continue
-                # A ceiling on an absolute value is two smooth ones.
-                is_split = isinstance(body, AbsExpression) and sign == UPPER and not equal
-                for part in (body.args[0], -body.args[0]) if is_split else (body,):
-                    builder.add(constraint, part, bound if minus is None else minus, sign)
-                    owners.append(constraint)
-                    signs.append(sign)
-                    is_equation.append(equal)
-            if equal:
-                subjects.append(self.columns.by_id.get(id(constraint.expr.args[0]), -1))
-        goal = 0.0 if self.objective_component is None else self.objective_component
-        builder.add(self.objective_component, goal, sign=self.sense)
-        as_arrays = np.array(signs, int), np.array(is_equation, bool), np.array(subjects, int)
-        return builder.finish(), owners, *as_arrays
-
-    def _translate_moving_bounds(self) -> tuple[Rows, list[Any], Indices]:
-        """Take in the unused variables too, and translate the bounds that are expressions."""
-        for variable in self.model.component_data_objects(Var, active=True):
-            if variable.value is not None if variable.fixed else variable.is_continuous():
-                self.columns.index(variable)
-        builder = RowBuilder(self.columns)
-        owners, signs = [], []
-        for variable in [symbol for symbol in self.symbols if symbol.is_variable_type()]:
-            if variable._lb.__class__ in reading.PLAIN and variable._ub.__class__ in reading.PLAIN:
-                continue
-            for sign, bound in ((LOWER, variable.lower), (UPPER, variable.upper)):
-                if bound.__class__ not in reading.PLAIN:
-                    builder.add(variable, variable, bound, sign)
-                    owners.append(variable)
-                    signs.append(sign)
-        return builder.finish(), owners, np.array(signs, dtype=int)
 
     def _relations(self, rows: Rows, owners: list[Any], signs: Indices) -> Relations:
         places = [self.locate(owner) for owner in owners]

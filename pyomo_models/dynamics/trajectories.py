@@ -11,12 +11,14 @@ from pyomo.core.expr import identify_variables
 from pyomo.environ import units
 
 from pyomo_models.dynamics.axes.mesh import continuous_positions, derivative_variables
+from pyomo_models.dynamics.axes.timeline import marked_clocks
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS, System
 from pyomo_models.solver.reading import read_symbols
 from pyomo_models.solver.translate import RowBuilder
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, listing
+from pyomo_models.support.marks import Mark
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +32,6 @@ _UNIT_NAMES = {
     "kg*m**2/mol/s**2": "J/mol",
     "kg/m/s**2": "Pa",
 }
-_CLOCK_MARK = "_is_real_time"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Trajectories:
     series: dict[str, list[float | None]] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)  # variables without time
     scaled_times: list[float] = field(default_factory=list)  # the mesh, if `times` are a clock's
+    labels: list[str] = field(default_factory=list)  # of steps whose members are no numbers
 
     @classmethod
     def at(cls, structure: Structure, point: Floats) -> "Trajectories":
@@ -57,14 +59,14 @@ class Trajectories:
                     np.where(columns >= 0, point[columns], np.nan)
                 )
         if (clock := clock_of(system)) is None:
-            return cls(system.times.tolist(), series, constants)
+            return cls(system.times.tolist(), series, constants, labels=list(system.axis.labels))
         return cls(_readings(clock, system, point), series, constants, system.times.tolist())
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per time point; a single row for a model without time."""
         import pandas as pd
 
-        index = pd.Index(self.times, name="time") if self.times else pd.RangeIndex(1)
+        index = pd.Index(self.labels or self.times, name="time") if self.times else pd.RangeIndex(1)
         return pd.DataFrame({**self.series, **self.constants}, index=index, dtype=float)
 
     def onto(self, system: System, point: Floats) -> Floats:
@@ -93,20 +95,23 @@ def mark_clock(clock: Any) -> None:
             "A clock must be a Var or an Expression that is indexed by the ContinuousSet alone, "
             f"and '{getattr(clock, 'name', clock)}' is not."
         )
-    setattr(clock, _CLOCK_MARK, True)
+    Mark.CLOCK.set(clock)
 
 
 def clock_of(system: System) -> Any | None:
-    clocks = [
-        each
-        for each in system.model.component_objects((Var, Expression))
-        if getattr(each, _CLOCK_MARK, False)
-        and any(each.index_set() is axis for axis in system.time_sets)
-    ]
+    if len(system.axis.sets) > 1:  # a clock of one phase says nothing of the others
+        return None
+    clocks = marked_clocks(system.model, system.time_sets)
     if len(clocks) > 1:
         names = listing(each.name for each in clocks)
         raise ModelError(f"{names} are all marked as the clock. Mark only one.")
     return clocks[0] if clocks else None
+
+
+def real_times(system: System, point: Floats) -> Floats:
+    """The time at each mesh point: the clock's, where the model has one."""
+    clock = clock_of(system)
+    return system.times if clock is None else np.array(_readings(clock, system, point))
 
 
 def _readings(clock: Any, system: System, point: Floats) -> list[float]:

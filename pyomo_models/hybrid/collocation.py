@@ -29,9 +29,6 @@ from pyomo_models.support.errors import ModelError
 from pyomo_models.support.marks import Mark
 
 MAX_STAGES = 500
-_FIXED_SEQUENCE = (
-    "The stages fix which events happen, and in which intervals. Another sequence may do better."
-)
 
 
 @dataclass
@@ -71,7 +68,6 @@ def build(
     if stages[0].mode is not None:
         events = [each.event.name for each in stages if each.event and each.rates is not None]
         Mark.SCOPE.set(builder.model, f"the sequence with {sequence_text(events)}")
-        builder.model._assumptions = (_FIXED_SEQUENCE,)
     return builder.model
 
 

@@ -9,26 +9,16 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 
 from pyomo_models.solver.calling import call, name_of, require_working
+from pyomo_models.solver.expressions import as_pyomo
 from pyomo_models.solver.external import Call
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, ReducedIpopt
-from pyomo_models.solver.plugin import EmbeddedIpopt
+from pyomo_models.solver.plugin import EmbeddedIpopt, EmbeddedIpoptV2
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.results import SOLVER_NAME
-from pyomo_models.solver.rows import Rows
-from pyomo_models.solver.shapes import ARITHMETIC, INTRINSICS, Operations, replay
-from pyomo_models.support.arrays import Floats
 from pyomo_models.support.errors import ModelError, unknown_name
 
-_PYOMO: Operations = {
-    **ARITHMETIC,
-    **{name: getattr(pyo, name) for name in INTRINSICS},
-    "abs": abs,
-    "external": Call.expression,
-    "and": lambda one, other: pyo.Expr_if(one, pyo.Expr_if(other, 1, 0), 0) == 1,
-    "if": pyo.Expr_if,
-    "max": max,
-    "min": min,
-}
+# IPOPT would otherwise read an ipopt.opt that lies in the folder for some other work.
+_NO_OPTIONS_FILE = {"option_file_name": ""}
 
 
 def default_solver(calls: Sequence[Call]) -> Any:
@@ -71,21 +61,36 @@ def _register_pounce() -> None:
 
 
 class Backend:
-    """`hints` are IPOPT options. The user's own options overrule them; other solvers get none."""
+    """`hints` are IPOPT options. The user's own options overrule them; other solvers get none.
 
-    def __init__(self, solver: Any, options: Mapping[str, Any], tee: bool) -> None:
-        self._solver, self._options, self._tee = pyomo_solver(solver), dict(options), tee
+    `is_chosen` says that the user named a solver or its options, and so wants it for every solve.
+    """
+
+    def __init__(
+        self,
+        solver: Any,
+        options: Mapping[str, Any],
+        tee: bool,
+        calls: Sequence[Call] = (),
+    ) -> None:
+        self._solver = pyomo_solver(default_solver(calls) if solver is None else solver)
+        self._options, self.tee = dict(options), tee
         self._own = {**getattr(self._solver, "options", {}), **options}
-        self.is_embedded = isinstance(self._solver, EmbeddedIpopt)
+        self.is_chosen = solver is not None or bool(options) or bool(calls)
+        self.is_embedded = type(self._solver) in (EmbeddedIpopt, EmbeddedIpoptV2)
         self.name = name_of(self._solver)
+        label = f"{type(self._solver).__name__} {self.name}".lower()
+        self.is_ipopt = "ipopt" in label or "pounce" in label
         self._is_known_to_work = self.is_embedded  # which names a bad option by itself
         self._last: tuple[Any, ReducedIpopt] | None = None
 
     def solve(self, program: Program, instance: Instance, hints: Mapping[str, Any]) -> Solution:
         if self.is_embedded:
-            ipopt = self._compiled(program, instance)
-            return ipopt.solve(instance, {**FOR_SCALED_PROGRAMS, **hints, **self._own}, self._tee)
-        model = _as_pyomo(program, instance)
+            options = {**FOR_SCALED_PROGRAMS, **_NO_OPTIONS_FILE, **hints, **self._own}
+            return self._compiled(program, instance).solve(instance, options, self.tee)
+        model = as_pyomo(program, instance)
+        for name in ("dual", "ipopt_zL_out", "ipopt_zU_out") if self.is_ipopt else ():
+            model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
         status, results = self._run(model, hints)
         if status is not Status.FAILED and results is not None and len(results.solution):
             with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
@@ -104,7 +109,10 @@ class Backend:
 
     def solve_model(self, model: Any, hints: Mapping[str, Any]) -> tuple[Status, dict[int, float]]:
         """Solve a Pyomo model without changing it. Values are by the `id` of their variable."""
-        status, results = self._run(model, hints)
+        try:
+            status, results = self._run(model, hints)
+        except (AttributeError, KeyError, NotImplementedError, TypeError):
+            return Status.FAILED, {}  # Pyomo cannot write this model for that solver
         if (
             status is not Status.SOLVED
             or not len(results.solution)
@@ -117,12 +125,15 @@ class Backend:
         }
 
     def _run(self, model: Any, hints: Mapping[str, Any]) -> tuple[Status, Any]:
-        label = f"{type(self._solver).__name__} {self.name}".lower()
-        if not self.is_embedded:  # older builds of IPOPT know no limit on wall time
-            hints = {name.replace("max_wall_time", "max_cpu_time"): hints[name] for name in hints}
-        usable = hints.keys() - self._own.keys() if "ipopt" in label or "pounce" in label else ()
+        if self.is_embedded:
+            hints = {**_NO_OPTIONS_FILE, **hints}
+        else:  # older builds of IPOPT know no limit on wall time
+            seconds = [hints[name] for name in ("max_wall_time", "max_cpu_time") if name in hints]
+            hints = {name: hints[name] for name in hints if name != "max_wall_time"}
+            hints |= {"max_cpu_time": min(seconds)} if seconds else {}
+        usable = hints.keys() - self._own.keys() if self.is_ipopt else ()
         options = {**{name: hints[name] for name in usable}, **self._options}
-        status, results = call(self._solver, model, options, self._tee)
+        status, results = call(self._solver, model, options, self.tee)
         if status is Status.FAILED and not self._is_known_to_work:
             require_working(self._solver, self._options)
             self._is_known_to_work = True
@@ -131,49 +142,11 @@ class Backend:
 
 def _solution_of(model: Any, status: Status, program: Program, instance: Instance) -> Solution:
     point = program.unscaled(np.array([each.value for each in model.x.values()]), instance.point)
-    bound_multipliers = np.zeros(len(program.free))
-    for column, variable in model.x.items():
+    bound_multipliers, has_duals = np.zeros(len(program.free)), hasattr(model, "dual")
+    for column, variable in model.x.items() if has_duals else ():
         pull = model.ipopt_zL_out.get(variable, 0.0) + model.ipopt_zU_out.get(variable, 0.0)
         bound_multipliers[column] = -pull / program.scale[column]
     row_multipliers = np.zeros(len(program.constraints))
-    for row, constraint in model.rows.items():
+    for row, constraint in model.rows.items() if has_duals else ():
         row_multipliers[row] = -model.dual.get(constraint, 0.0)
     return Solution(status, status.value, point, row_multipliers, bound_multipliers)
-
-
-def _as_pyomo(program: Program, instance: Instance) -> Any:
-    def finite(numbers: Floats) -> list[float | None]:
-        return [number if np.isfinite(number) else None for number in numbers.tolist()]
-
-    model = pyo.ConcreteModel()
-    model.x = pyo.Var(np.flatnonzero(program.free).tolist())
-    lower, upper = finite(program.scaled(instance.lower)), finite(program.scaled(instance.upper))
-    start, centre = program.scaled(instance.point), np.zeros(len(lower)) + program.centre
-    symbols: list[Any] = instance.point.tolist()
-    for column, variable in model.x.items():
-        variable.set_value(float(start[column]))
-        variable.bounds = lower[column], upper[column]
-        symbols[column] = float(centre[column]) + float(program.scale[column]) * variable
-    bodies = _expressions(program.constraints, symbols)
-    rows = zip(finite(instance.row_lower), bodies, finite(instance.row_upper), strict=True)
-    relations = [(body == low if low == high else (low, body, high)) for low, body, high in rows]
-    model.rows = pyo.Constraint(range(len(relations)), rule=lambda _, row: relations[row])
-    model.cost = pyo.Objective(expr=_expressions(program.objective, symbols)[0])
-    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
-        model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
-    return model
-
-
-def _expressions(rows: Rows, symbols: list[Any]) -> list[Any]:
-    columns, factors = rows.linear.indices.tolist(), rows.linear.data.tolist()
-    sums = [
-        sum((factors[k] * symbols[columns[k]] for k in range(start, end)), constant)
-        for constant, start, end in zip(
-            rows.constant.tolist(), rows.linear.indptr, rows.linear.indptr[1:], strict=False
-        )
-    ]
-    for terms in rows.groups:
-        parts = terms.columns.tolist(), terms.numbers.tolist(), terms.rows, terms.weights.tolist()
-        for held, numbers, row, weight in zip(*parts, strict=True):
-            sums[row] += weight * replay(terms.shape, [symbols[j] for j in held], numbers, _PYOMO)
-    return sums

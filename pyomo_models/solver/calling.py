@@ -19,6 +19,7 @@ _STATUS = {
     **{condition: status for status, condition in TERMINATION.items()},
     pyo.TerminationCondition.locallyOptimal: Status.SOLVED,
     pyo.TerminationCondition.globallyOptimal: Status.SOLVED,
+    pyo.TerminationCondition.infeasibleOrUnbounded: Status.INFEASIBLE,
 }
 _QUOTED_WORDS = 40
 
@@ -38,15 +39,17 @@ def call(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) -> tupl
         raise
     except (ApplicationError, ValueError, ArithmeticError):
         return Status.FAILED, None
-    return _STATUS.get(results.solver.termination_condition, Status.FAILED), results
+    status = _STATUS.get(results.solver.termination_condition, Status.FAILED)
+    is_doubted = status is Status.SOLVED and results.solver.status != pyo.SolverStatus.ok
+    return Status.FAILED if is_doubted else status, results
 
 
 def require_working(solver: Any, options: Mapping[str, Any]) -> None:
     """Pyomo reports a rejected option or a missing library as it does a solve that broke down."""
     model = pyo.ConcreteModel()
-    model.x, model.y = pyo.Var(initialize=2), pyo.Var(initialize=2)
-    model.curve = pyo.Constraint(expr=pyo.exp(model.x - 1) == model.y)
-    model.distance = pyo.Objective(expr=(model.x - 1) ** 2 + (model.y - 1) ** 2)
+    model.x, model.y = pyo.Var(bounds=(0, 3)), pyo.Var(bounds=(0, 3))
+    model.total = pyo.Constraint(expr=model.x + model.y >= 2)
+    model.cost = pyo.Objective(expr=model.x + 2 * model.y)
     with capture_output(capture_fd=True) as output:
         status, _ = call(solver, model, options, tee=True)
     if status is not Status.FAILED:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError
 
 _CONSTANT_ROW_TOLERANCE = 1e-8
+_USUAL_VIOLATION = 1e-4  # IPOPT's default
 # MUMPS's default ordering and scaling can make a discretised model several times slower.
 _FOR_MESHES = {
     "mumps_pivot_order": 6,
@@ -86,6 +87,7 @@ class CompiledProblem:
         time_limit: float | None = None,
         tee: bool = False,
         load_solutions: bool = True,
+        suffixes: Sequence[str] = (),
     ) -> SolverResults:
         """Solve from the model's current values.
 
@@ -115,16 +117,35 @@ class CompiledProblem:
             instance = replace(instance, row_multipliers=known[0], bound_multipliers=known[1])
         if solution is None or solution.status not in (Status.SOLVED, Status.TIME_LIMIT):
             solution = self._solve(free, instance, settings, tee)
+        if solution.status is Status.SOLVED and self._unscale_broken_rows(
+            solution, instance, settings
+        ):
+            solution = self._solve(free, replace(instance, point=solution.point), settings, tee)
         self._last = solution if solution.status is Status.SOLVED else None
         answer = results.Answer(
             solution, self._symbols, free, self._constraints, self._objective, self._sense
         )
         report = results.describe(answer, time.perf_counter() - started)
         if load_solutions:
-            results.load(answer, self._model)
+            results.load(answer, self._model, suffixes)
         else:
-            results.attach(answer, self._model, report)
+            results.attach(answer, self._model, report, suffixes)
         return report
+
+    def _unscale_broken_rows(
+        self, solution: Solution, instance: Instance, options: Mapping[str, Any]
+    ) -> bool:
+        """IPOPT holds rows to `constr_viol_tol` before scaling, which a tiny factor would evade."""
+        if not np.any(self._row_factors < 1):
+            return False
+        values = self._rows.values(solution.point)
+        beyond = np.maximum(instance.row_lower - values, values - instance.row_upper)
+        allowed = float(options.get("constr_viol_tol", _USUAL_VIOLATION))
+        rounding = 1e-8 * np.abs(values)
+        is_broken = (beyond > np.maximum(allowed, rounding)) & (self._row_factors < 1)
+        self._row_factors = np.where(is_broken, 1.0, self._row_factors)
+        self._ipopt = None if is_broken.any() else self._ipopt
+        return bool(is_broken.any())
 
     def _instance(self, state: reading.SymbolState) -> Instance:
         limits = self._limits.copy()
@@ -176,6 +197,9 @@ class CompiledProblem:
     def _plain_contradiction(self, free: Flags, constant: Indices, instance: Instance) -> str:
         for column in np.flatnonzero(free & (instance.lower > instance.upper)):
             return f"The lower bound of '{self._symbols[column].name}' is above its upper bound"
+        outside = np.maximum(instance.lower - instance.point, instance.point - instance.upper)
+        for column in np.flatnonzero(~free & self._used & (outside > _CONSTANT_ROW_TOLERANCE)):
+            return f"'{self._symbols[column].name}' is fixed outside its bounds"
         for row in np.flatnonzero(instance.row_lower > instance.row_upper):
             return f"The lower bound of '{self._constraints[row].name}' is above its upper bound"
         values: Floats = self._rows.take(constant).values(instance.point)

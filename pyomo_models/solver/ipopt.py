@@ -50,6 +50,7 @@ _STATUS = {
     "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
     "User_Requested_Stop": Status.TIME_LIMIT,
 }
+_AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
 _SOLVERS_KEPT = 4
 _told_of_missing: set[str] = set()
 
@@ -167,7 +168,8 @@ def _settle(options: Mapping[str, Any], tee: bool) -> dict[str, Any]:
     """The options as the IPOPT executable would read them, in the types that CasADi needs."""
     settled: dict[str, Any] = {"sb": "yes", "honor_original_bounds": "yes"}
     for name, setting in options.items():
-        settled[name.removeprefix("OF_")] = _typed(setting)
+        name = name.removeprefix("OF_")
+        settled[_AMPL_NAMES.get(name, name)] = _typed(setting)
     for executable_only in ("halt_on_ampl_error", "wantsol", "solver"):
         settled.pop(executable_only, None)
     if not tee:

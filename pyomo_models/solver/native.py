@@ -22,7 +22,7 @@ def use_one_blas_thread() -> None:
     Two solves side by side then take many times as long. This BLAS is CasADi's private copy.
     """
     if "OPENBLAS_NUM_THREADS" not in os.environ:
-        for library in Path(ca.__file__).parent.glob("libcasadi-tp-openblas.so.0"):
+        for library in Path(ca.__file__).parent.glob("libcasadi-tp-openblas*"):
             with suppress(OSError, AttributeError):
                 ctypes.CDLL(str(library)).openblas_set_num_threads(1)
 

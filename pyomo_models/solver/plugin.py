@@ -1,7 +1,7 @@
 """The embedded IPOPT as a Pyomo solver."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.collections import Bunch
@@ -13,7 +13,8 @@ from pyomo_models.support.errors import ModelError, unknown_name
 
 # Arguments about the executable's files, of which there are none.
 _IGNORED = (
-    *("keepfiles", "symbolic_solver_labels", "report_timing", "suffixes", "io_options"),
+    *("keepfiles", "symbolic_solver_labels", "report_timing", "io_options", "solnfile"),
+    *("linear_presolve", "scale_model", "row_order", "column_order", "show_section_timing"),
     *("file_determinism", "skip_trivial_constraints", "export_nonlinear_variables"),
     *("export_defined_variables", "output_fixed_variable_bounds", "solver_io", "working_dir"),
 )
@@ -43,6 +44,12 @@ class EmbeddedIpopt:
     def version(self) -> tuple[int, ...]:
         return (3, 14)
 
+    def executable(self) -> None:
+        """There is none."""
+
+    def has_linear_solver(self, name: str) -> bool:
+        return name.lower() == "mumps"
+
     def warm_start_capable(self) -> bool:
         return False
 
@@ -59,19 +66,24 @@ class EmbeddedIpopt:
         timelimit: float | None = None,
         load_solutions: bool = True,
         logfile: Any = None,
+        suffixes: Sequence[str] = (),
         **others: Any,
     ) -> SolverResults:
         for name in others.keys() - _IGNORED:
             known = ("tee", "options", "options_string", "timelimit", "load_solutions", "logfile")
-            raise unknown_name("argument of solve()", name, (*known, *_IGNORED))
+            raise unknown_name("argument of solve()", name, (*known, "suffixes", *_IGNORED))
         settings = {**self.options, **(options or {}), **_parse(options_string)}
         if logfile is not None:
-            settings["output_file"] = str(logfile)
+            settings = {"file_print_level": 5, **settings, "output_file": str(logfile)}
         by_user = settings.get("nlp_scaling_method") == "user-scaling"
         if by_user:
             settings["nlp_scaling_method"] = "none"
         return CompiledProblem(model, use_scaling_factors=by_user or self._always_scales()).solve(
-            options=settings, time_limit=timelimit, tee=tee, load_solutions=load_solutions
+            options=settings,
+            time_limit=timelimit,
+            tee=tee,
+            load_solutions=load_solutions,
+            suffixes=suffixes,
         )
 
     def _always_scales(self) -> bool:

@@ -7,7 +7,21 @@ from typing import Any
 import numpy as np
 
 from pyomo_models.solver.rows import Rows
-from pyomo_models.support.arrays import Flags, Floats
+from pyomo_models.support.arrays import Flags, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What makes a program discrete. Integer columns have a scale of one and no centre."""
+
+    integer: Flags
+    switches: Indices  # for each row, the column that must be 1 for it to hold, or -1
+    ordered_sets: tuple[tuple[int, Indices], ...] = ()  # each with its level
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there are integers only, which any mixed-integer solver takes."""
+        return not self.ordered_sets and bool(np.all(self.switches < 0))
 
 
 @dataclass(frozen=True)
@@ -19,6 +33,11 @@ class Program:
     free: Flags
     scale: Floats
     centre: Floats | float = 0.0
+    choices: Choices | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return not any(rows.curved(self.free).any() for rows in (self.objective, self.constraints))
 
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal only for the same program."""
@@ -68,3 +87,4 @@ class Solution:
     row_multipliers: Floats
     bound_multipliers: Floats
     iterations: int = 0
+    bound: float | None = None  # a global search has proved that the objective is no lower

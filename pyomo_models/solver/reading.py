@@ -1,8 +1,9 @@
 """What a Pyomo model holds now: its objective, constraints, values and bounds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,14 @@ class SymbolState:
     lower: Floats
     upper: Floats
     free: Flags
+    integer: Flags
 
 
 def require_concrete(model: Any) -> None:
+    if type(model).__module__.startswith("pyomo.core.kernel"):
+        raise ModelError(
+            "Models built with pyomo.kernel are not supported. Build it with pyomo.environ."
+        )
     if not isinstance(model, BlockData):
         raise ModelError(
             f"Expected a Pyomo model or a single block, but got {type(model).__name__}."
@@ -41,7 +47,7 @@ def require_concrete(model: Any) -> None:
         )
 
 
-def require_solvable(model: Any) -> None:
+def require_solvable(model: Any, discrete_too: bool = False) -> None:
     """Refuse active components that a nonlinear solver would silently ignore."""
     require_concrete(model)
     # Discretising files a derivative under Var.
@@ -59,7 +65,9 @@ def require_solvable(model: Any) -> None:
         )
     for ctype in model.collect_ctypes(active=True, descend_into=True):
         if ctype.__name__ in ("Disjunct", "Disjunction", "SOSConstraint", "LogicalConstraint"):
-            remedy = "Only continuous models are supported; fix the choices and transform it."
+            if discrete_too and ctype.__name__ != "LogicalConstraint":
+                continue
+            remedy = f"IPOPT solves continuous problems only. {_FOR_DISCRETE}"
         elif ctype.__name__ == "Arc":
             remedy = "Apply TransformationFactory('network.expand_arcs') first."
         elif issubclass(ctype, ActiveComponent) and ctype not in _SOLVABLE:
@@ -71,6 +79,10 @@ def require_solvable(model: Any) -> None:
 
 
 PLAIN = frozenset({type(None), int, float})
+_FOR_DISCRETE = (
+    "relaxation.diagnose takes such a model, and SolverFactory('highs') or "
+    "SolverFactory('scip_direct') solves it."
+)
 _SOLVABLE = (Block, Constraint, Objective, Suffix)
 
 
@@ -85,12 +97,14 @@ def active_objective(model: Any) -> Any | None:
     return objectives[0] if objectives else None
 
 
-def active_constraints(model: Any) -> Iterator[tuple[Any, Any, Any, Any, Any]]:
+def active_constraints(
+    model: Any, more: Iterable[Any] = ()
+) -> Iterator[tuple[Any, Any, Any, Any, Any]]:
     """Each active constraint as `lower <= body - minus <= upper`, unevaluated.
 
     `minus` is None unless it spares building the difference of an equation's two sides.
     """
-    for constraint in model.component_data_objects(Constraint, active=True):
+    for constraint in chain(model.component_data_objects(Constraint, active=True), more):
         relation = constraint.expr
         if relation.__class__ is EqualityExpression:
             left, right = relation.args
@@ -108,13 +122,21 @@ def _can_vary(side: Any) -> bool:
     return side.__class__ not in native_types and side.is_potentially_variable()
 
 
-def read_symbols(symbols: Sequence[Any]) -> SymbolState:
+def read_symbols(symbols: Sequence[Any], integers_too: bool = False) -> SymbolState:
     table = np.array([_read(symbol) for symbol in symbols], dtype=float).reshape(-1, 4)
-    values, lower, upper, free = np.ascontiguousarray(table.T)
-    return SymbolState(values, lower, upper, free.astype(bool))
+    values, lower, upper, kinds = np.ascontiguousarray(table.T)
+    for column in () if integers_too else np.flatnonzero(kinds == _INTEGER).tolist():
+        raise ModelError(
+            f"'{symbols[column].name}' is an integer or binary variable, and IPOPT solves "
+            f"continuous problems only. {_FOR_DISCRETE}"
+        )
+    return SymbolState(values, lower, upper, kinds > 0, kinds == _INTEGER)
 
 
-def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
+_INTEGER = 2  # after 0 for what is fixed, and 1 for what is free and continuous
+
+
+def _read(symbol: Any) -> tuple[float | None, float, float, int]:
     if symbol.__class__ is VarData and symbol._domain is Reals:  # most are, and `bounds` is slow
         lower, upper = symbol._lb, symbol._ub
         if PLAIN.issuperset((lower.__class__, upper.__class__)):
@@ -129,12 +151,6 @@ def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
         if isinstance(number, str):
             raise ModelError(f"The parameter '{symbol.name}' is the text {number!r}, not a number.")
         return number, -math.inf, math.inf, False
-    fixed = symbol.fixed
-    if not fixed and not symbol.is_continuous():
-        raise ModelError(
-            f"'{symbol.name}' is an integer or binary variable, and IPOPT solves continuous "
-            "problems only. Fix it, or give it a continuous domain."
-        )
     try:
         lower, upper = symbol.bounds
     except (ValueError, ArithmeticError) as error:
@@ -143,7 +159,7 @@ def _read(symbol: Any) -> tuple[float | None, float, float, bool]:
         symbol.value,
         -math.inf if lower is None else lower,
         math.inf if upper is None else upper,
-        not fixed,
+        0 if symbol.fixed else 1 if symbol.is_continuous() else _INTEGER,
     )
 
 

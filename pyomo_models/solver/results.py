@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Suffix, SymbolMap
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution as PyomoSolution
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -18,6 +19,10 @@ from pyomo_models.support.arrays import Flags, Floats
 logger = logging.getLogger("pyomo.solvers")  # where users look for, and silence, such warnings
 
 SOLVER_NAME = "ipopt_embedded"
+_SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out")
+_HOW_TO_DIAGNOSE = (
+    " To learn why, run `dynrelax diagnose FILE`, or print(relaxation.diagnose(model))."
+)
 
 TERMINATION = {
     Status.SOLVED: TerminationCondition.optimal,
@@ -79,16 +84,31 @@ def describe(answer: Answer, seconds: float) -> SolverResults:
     return report
 
 
-def load(answer: Answer, model: Any) -> None:
+def load(answer: Answer, model: Any, suffixes: Sequence[str] = ()) -> None:
     """Like the executable, keep the last iterate of any solve that did not break down."""
-    if answer.solution.status is Status.FAILED:
-        return
-    if answer.solution.status is not Status.SOLVED:
+    status, message = answer.solution.status, answer.solution.message
+    if status is Status.FAILED:
         logger.warning(
-            "Loading a point that is no solution into '%s': %s.",
-            model.name,
-            answer.solution.message,
+            "The solve of '%s' broke down, and nothing is loaded: %s.", model.name, message
         )
+        return
+    if status is not Status.SOLVED:
+        advice = _HOW_TO_DIAGNOSE if status is Status.INFEASIBLE else ""
+        logger.warning(
+            "Loading a point that is no solution into '%s': %s.%s", model.name, message, advice
+        )
+    if isinstance(getattr(model, "solutions", None), ModelSolutions):
+        # `store_to` reads the values from the model, and needs only the duals from here.
+        record = ModelSolution()
+        record.status, record.message = (
+            _SOLUTION_STATUS.get(status, SolutionStatus.stoppedByLimit),
+            message,
+        )
+        if "dual" in _wanted(model, suffixes):
+            duals = answer.suffix("dual")
+            record._entry["constraint"] = {id(row): (row, {"Dual": dual}) for row, dual in duals}
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.solutions.append(record)
     StaleFlagManager.mark_all_as_stale()
     for variable, number in answer.values():
         variable.set_value(number, skip_validation=True)
@@ -98,7 +118,7 @@ def load(answer: Answer, model: Any) -> None:
         suffix.update(answer.suffix(name))
 
 
-def attach(answer: Answer, model: Any, report: SolverResults) -> None:
+def attach(answer: Answer, model: Any, report: SolverResults, suffixes: Sequence[str] = ()) -> None:
     """Put the solution where `model.solutions.load_from(report)` looks for it."""
     symbols = SymbolMap()
     solution = PyomoSolution()
@@ -111,7 +131,7 @@ def attach(answer: Answer, model: Any, report: SolverResults) -> None:
 
     for variable, number in answer.values():
         entry(solution.variable, variable)["Value"] = number
-    for name, _ in _import_suffixes(model):
+    for name in _wanted(model, suffixes):
         table, key = (solution.constraint, "Dual") if name == "dual" else (solution.variable, name)
         for component, number in answer.suffix(name):
             entry(table, component)[key] = number
@@ -133,8 +153,13 @@ def warm_start_multipliers(
     return read("dual", constraints), read("ipopt_zL_in", symbols) + read("ipopt_zU_in", symbols)
 
 
+def _wanted(model: Any, asked: Sequence[str]) -> list[str]:
+    declared = dict(_import_suffixes(model))
+    return [name for name in _SUFFIXES if name in declared or name in asked or ".*" in asked]
+
+
 def _import_suffixes(model: Any) -> Iterator[tuple[str, Any]]:
-    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+    for name in _SUFFIXES:
         suffix = model.component(name)
         if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
             yield name, suffix

@@ -122,7 +122,12 @@ def differentiate(shape: Shape, free: tuple[bool, ...]) -> Derivatives:
         return ca.if_else(exponent == 1, base, ca.if_else(exponent == 0, 1, base**exponent))
 
     operands = ca.vertsplit(symbols), ca.vertsplit(numbers)
-    value = ca.SX(replay(shape, *operands, {**CASADI, "power": power}))
+    operations = (
+        _mindful_of_zeros({**CASADI, "power": power}, unknowns)
+        if _has_root(shape)
+        else {**CASADI, "power": power}
+    )
+    value = ca.SX(replay(shape, *operands, operations))
     gradient = ca.jacobian(value, unknowns)
     hessian = ca.triu(ca.hessian(value, unknowns)[0]) if slots.size else ca.SX(0, 0)
     first, second = hessian.sparsity().get_triplet()
@@ -135,6 +140,43 @@ def differentiate(shape: Shape, free: tuple[bool, ...]) -> Derivatives:
         ),
         hessian_slots=(slots[first], slots[second]),
     )
+
+
+def _has_root(shape: Shape) -> bool:
+    return any(operation in ("sqrt", "power") for operation, _ in shape)
+
+
+def _mindful_of_zeros(operations: Operations, unknowns: ca.SX) -> Operations:
+    """A root of a product has no slope at all, rather than 0 * inf, if a datum in it is zero."""
+    vanishes: dict[int, tuple[Any, ca.SX]] = {}  # by `id`, each operand and when it is zero
+
+    def condition(operand: Any) -> ca.SX | None:
+        if isinstance(operand, ca.SX) and not ca.depends_on(operand, unknowns):
+            return operand == 0
+        return vanishes.get(id(operand), (None, None))[1]
+
+    def multiplying(name: str) -> Callable[..., Any]:
+        def apply(*operands: Any) -> Any:
+            result = operations[name](*operands)
+            factors = operands if name == "product" else operands[:1]
+            if known := [each for each in map(condition, factors) if each is not None]:
+                vanishes[id(result)] = result, reduce(ca.logic_or, known)
+            return result
+
+        return apply
+
+    def rooting(name: str) -> Callable[..., Any]:
+        def apply(base: Any, *exponent: Any) -> Any:
+            result = operations[name](base, *exponent)
+            is_root = not exponent or (isinstance(exponent[0], float) and 0 < exponent[0] < 2)
+            if is_root and id(base) in vanishes:
+                return ca.if_else(vanishes[id(base)][1], 0, result)
+            return result
+
+        return apply
+
+    products = {name: multiplying(name) for name in ("product", "quotient", "negative")}
+    return {**operations, **products, **{name: rooting(name) for name in ("sqrt", "power")}}
 
 
 def _nonzeros(matrix: ca.SX) -> ca.SX:

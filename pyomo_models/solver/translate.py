@@ -28,7 +28,8 @@ from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import INTRINSICS, Instruction, Shape
 from pyomo_models.support.errors import ModelError
 
-MAX_NESTING = 5000
+# Before Python 3.11 each call takes room on the C stack, and running out of that is a crash.
+MAX_NESTING = 5000 if sys.version_info >= (3, 11) else 1000
 
 # Subclasses come before their bases.
 _KINDS: tuple[tuple[Any, str], ...] = (

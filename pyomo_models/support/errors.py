@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 _MOST_NAMES_LISTED = 12
+_NEAREST = 3  # are offered where there are more than that
 
 
 class ModelError(ValueError):
@@ -23,6 +24,10 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> ModelError:
         spelling.casefold(): candidate
         for spelling, candidate in [*stems.items(), *zip(names, names, strict=True)]
     }
+    if len(names) > _MOST_NAMES_LISTED:
+        close = get_close_matches(name.casefold(), by_folded, n=3 * _NEAREST, cutoff=0.0)
+        few = list(dict.fromkeys(f"'{by_folded[each]}'" for each in close))[:_NEAREST]
+        return ModelError(f"Unknown {what} '{name}'. Did you mean {' or '.join(few)}?")
     nearest = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.4)
     hint = f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
     choices = f" Choose from: {listing(names, _MOST_NAMES_LISTED)}." if names else " There is none."

@@ -11,6 +11,8 @@ class Mark(Enum):
 
     # On a Var: outside its domain the equations mean nothing, so no repair may go there.
     PHYSICAL_DOMAIN = "domain_is_physics"
+    # On a Var or an Expression: it gives real time, in a model whose time set is scaled.
+    CLOCK = "real_time_clock"
     # On a model: the case to which it narrows its problem, and so any verdict. A noun phrase.
     SCOPE = "holds_only_for"
     # On a model: the variables that make up its plan.

@@ -6,9 +6,10 @@ import numpy as np
 
 from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.support.errors import listing
-from relaxation.diagnosis.conflicts import ConflictSearch, Core
-from relaxation.diagnosis.probing import NEGLIGIBLE, Prober
-from relaxation.diagnosis.verification import Breach, Check
+from relaxation.diagnosis.checks import NOTABLE_DEVIATION, Check
+from relaxation.diagnosis.conflicts import Clash, Evidence
+from relaxation.oracles.answers import Feasible
+from relaxation.oracles.solving import NEGLIGIBLE, Solver
 
 _MORE_ELEMENTS = "Use more elements."
 _AS_A_STATE = (
@@ -16,13 +17,7 @@ _AS_A_STATE = (
     "input can exploit, under collocation on any mesh."
 )
 _LEFT_OVER = 0.05  # of a violation, below which the rest is put down to the mesh
-NOTABLE_DEVIATION = 0.05
 _MOST_GRID_CHECKS = 5
-
-
-def describe_breach(breach: Breach) -> str:
-    time = "" if breach.time is None else f" at t = {breach.time:.4g}"
-    return f"{breach.limit.name} passes its {breach.limit.side} limit by {breach.amount:.3g}{time}"
 
 
 def breach_remedy(check: Check) -> str:
@@ -38,10 +33,8 @@ def simulation_findings(check: Check, subject: str) -> list[Finding]:
         found.append(
             finding(
                 "violated_between_points",
-                (breach.limit.name for breach in check.breaches),
-                f"When {subject} is simulated, "
-                + "; ".join(map(describe_breach, check.breaches[:3]))
-                + ".",
+                (breach.limit.shown for breach in check.breaches),
+                f"When {subject} is simulated, " + "; ".join(map(str, check.breaches[:3])) + ".",
                 _AS_A_STATE if check.fails_by_quadrature else _MORE_ELEMENTS,
                 (breach.time for breach in check.breaches if breach.time is not None),
             )
@@ -59,11 +52,11 @@ def simulation_findings(check: Check, subject: str) -> list[Finding]:
     return found
 
 
-def is_mesh_error(prober: Prober, core: Core, checks: Sequence[Check]) -> bool:
+def is_mesh_error(solver: Solver, clash: Clash, checks: Sequence[Check]) -> bool:
     """Whether some plan, once simulated, keeps every limit of the conflict."""
-    numbers = [limit.number for limit in core.limits]
-    sizes = prober.scales.limits[numbers]
-    violation = (core.probe.excess[numbers] / sizes).max()
+    numbers = [limit.number for limit in clash.limits]
+    sizes = solver.scales.limits[numbers]
+    violation = (clash.trial.plan.excess[numbers] / sizes).max()
     room = sizes * max(_LEFT_OVER * violation, NEGLIGIBLE / 2)
     return any(
         check.excess.size
@@ -72,46 +65,37 @@ def is_mesh_error(prober: Prober, core: Core, checks: Sequence[Check]) -> bool:
     )
 
 
-def mesh_error(prober: Prober, core: Core, fatal: bool) -> Finding:
-    worst = max(core.limits, key=lambda limit: core.probe.excess[limit.number] / prober.size(limit))
+def mesh_error(solver: Solver, clash: Clash, fatal: bool) -> Finding:
+    worst = max(
+        clash.limits, key=lambda limit: clash.trial.plan.excess[limit.number] / solver.size(limit)
+    )
     return finding(
         "coarse_mesh",
-        [worst.name],
-        f"On this mesh {worst.name} passes its {worst.side} limit by "
-        f"{core.probe.excess[worst.number]:.3g}, but an accurate simulation keeps it. "
+        [worst.shown],
+        f"On this mesh {worst.shown} passes its {worst.side} limit by "
+        f"{clash.trial.plan.excess[worst.number]:.3g}, but an accurate simulation keeps it. "
         "That is discretisation or quadrature error, and no limit is to blame.",
         _MORE_ELEMENTS,
         fatal=fatal,
     )
 
 
-def control_grid_findings(search: ConflictSearch) -> list[Finding]:
-    prober = search.prober
-    system, holds = prober.system, np.flatnonzero(prober.structure.is_hold)
-    inputs = [
-        system.places[j].family
-        for j in np.flatnonzero(system.equations.rows.take(holds).used_columns())
-    ]
-    for core in (
-        [core for core in search.cores if core.given_excess is None][:_MOST_GRID_CHECKS]
-        if holds.size
-        else ()
-    ):
+def control_grid_findings(evidence: Evidence, clashes: Sequence[Clash]) -> list[Finding]:
+    system, structure, oracle = evidence.solver.system, evidence.solver.structure, evidence.oracle
+    rows = system.equations.rows
+    is_input = structure.is_input[system.series]
+    holds = np.flatnonzero(structure.is_hold & (rows.count(is_input) > 0))
+    inputs = [system.places[j].family for j in np.flatnonzero(rows.take(holds).used_columns())]
+    later = [each for each in clashes if each.given_excess is None and holds.size]
+    for clash in later[:_MOST_GRID_CHECKS]:
         # Other limits stay in force where they can, lest a wild plan take the credit.
-        others = {limit for other in search.cores if other is not core for limit in other.limits}
-        kept = [limit for limit in prober.all if limit in core.limits or limit not in others]
-        probe = search.least_violation(kept, without_equations=holds)
-        if probe.balanced and not prober.broken(probe, kept, search.excused):
+        others = {limit for other in clashes if other is not clash for limit in other.limits}
+        kept = [limit for limit in oracle.limits if limit in clash.limits or limit not in others]
+        if isinstance(oracle.check(kept, evidence.excused, without_equations=holds), Feasible):
             message = (
-                f"The conflict of {listing(limit.name for limit in core.limits)} disappears when "
+                f"The conflict of {listing(limit.shown for limit in clash.limits)} disappears when "
                 f"{listing(inputs)} may change more often."
             )
-            return [
-                finding(
-                    "coarse_control_grid",
-                    inputs,
-                    message,
-                    "Use more control intervals, if the plant allows it.",
-                )
-            ]
+            remedy = "Use more control intervals, if the plant allows it."
+            return [finding("coarse_control_grid", inputs, message, remedy)]
     return []

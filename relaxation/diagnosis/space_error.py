@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from pyomo_models.dynamics.findings import finding
 from pyomo_models.support.errors import listing
-from relaxation.diagnosis.elastic import Give, Question
 from relaxation.diagnosis.investigation import Investigation
+from relaxation.elastic.definition import Give, Question
+from relaxation.oracles.tactics import optimise
 from relaxation.result import Diagnosis
 
 # A first-order scheme's remaining error equals the last change, and at a front it is larger.
@@ -62,12 +63,12 @@ def _doubt(
 def _headroom(investigation: Investigation | None, keys: Sequence[Key]) -> dict[Key, float]:
     """How far some plan can stay from each limit. The one plan found may lie anywhere."""
     assert investigation is not None and investigation.solution is not None
-    prober, margins = investigation.prober, {}
-    for limit in (each for each in prober.all if (each.name, each.side) in keys):
-        size = prober.size(limit)
-        tightened = Question({limit: Give()}, shifts={limit: -size}, minimise=[limit])
-        probe = prober.persist(tightened, investigation.solution)
-        margin = min(-float(probe.excess[limit.number]), size)
-        if probe.solved and margin > _NO_ROOM * size:
-            margins[limit.name, limit.side] = margin
+    solver, margins = investigation.solver, {}
+    for limit in (each for each in solver.all if (each.shown, each.side) in keys):
+        size = solver.size(limit)
+        tightened = Question({limit: Give()}, (), {limit: -size}, solver.by_size([limit]))
+        trial = optimise(solver, tightened, investigation.solution.point)
+        margin = min(-float(trial.plan.excess[limit.number]), size)
+        if trial.solved and margin > _NO_ROOM * size:
+            margins[limit.shown, limit.side] = margin
     return margins

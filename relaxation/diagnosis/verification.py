@@ -1,6 +1,6 @@
 """Checks a plan against its limits by simulating the model's own equations."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -11,69 +11,90 @@ from pyomo_models.dynamics.discretisation.quadrature import (
     with_accurate_integrals,
 )
 from pyomo_models.dynamics.simulation.simulator import Simulation, Simulator
+from pyomo_models.dynamics.stepped import SteppedStructure, step_through
 from pyomo_models.dynamics.system import TIMELESS
+from pyomo_models.dynamics.trajectories import real_times
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Flags, Floats
-from relaxation.diagnosis.probing import Prober
-from relaxation.limits import Limit
+from relaxation.diagnosis.checks import NOTABLE_DEVIATION, Breach, Check
+from relaxation.limits.limit import Limit
+from relaxation.oracles.answers import Trial
+from relaxation.oracles.solving import Solver
 
 # A simulated limit holds if it is exceeded by less than this share of its quantity's range.
 TOLERANCE = 1e-3
 _LEAST_RANGE = 1e-2  # of a variable's magnitude, for one that hardly moves
 _ELEMENT_TOLERANCE = 1e-4
 _AMPLIFICATION = 100.0
-_GROSS_DEVIATION = 0.2
-
-
-@dataclass(frozen=True)
-class Breach:
-    limit: Limit
-    amount: float  # beyond what the plan was allowed
-    time: float | None
-    at_mesh_point: bool
-    by_quadrature: bool  # mostly the error of the trapezoid rule in `dae.Integral`
-
-
-@dataclass(frozen=True)
-class Check:
-    """`verified` is None where simulation cannot tell, and `reason` then says why."""
-
-    verified: bool | None
-    reason: str = ""
-    breaches: tuple[Breach, ...] = ()
-    deviation: float | None = None  # of the states from the plan, as a share of their range
-    excess: Floats = field(default_factory=lambda: np.zeros(0))  # simulated, for each limit
-    tolerance: Floats = field(default_factory=lambda: np.zeros(0))
-    members: Floats = field(default_factory=lambda: np.zeros(0))  # simulated, at the mesh points
-    rough_elements: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
-
-    @property
-    def is_artefact(self) -> bool:
-        """Whether the simulated process does something else altogether, and breaks a limit."""
-        return self.verified is False and (self.deviation or 0.0) > _GROSS_DEVIATION
-
-    @property
-    def fails_by_quadrature(self) -> bool:
-        return bool(self.breaches) and all(each.by_quadrature for each in self.breaches)
+_UNSTABLE = "the process is unstable and drifts off the plan without feedback"
 
 
 class Verifier:
-    def __init__(self, prober: Prober, simulator: Simulator) -> None:
-        self._prober, self._simulator = prober, simulator
-        self._system, self._structure, self._limits = prober.system, prober.structure, prober.limits
-        self._done: dict[int, tuple[Floats, Check]] = {}
+    """`on_mesh` collects the checks by which the mesh is to be judged."""
 
-    def check(self, plan: Floats) -> Check:
+    def __init__(self, solver: Solver, simulator: Simulator) -> None:
+        self._solver, self._simulator = solver, simulator
+        self._system, self._structure, self._limits = solver.system, solver.structure, solver.limits
+        self._done: dict[int, tuple[Floats, Check]] = {}  # each plan is kept, and so is its id
+        self.on_mesh: list[Check] = []
+
+    def known(self, trial: Trial) -> Check | None:
+        return self._done.get(id(trial.point), (None, None))[1]
+
+    def check(self, trial: Trial) -> Check:
         """Whether, in simulation, the plan exceeds no limit by more than it does on the mesh."""
-        if self._simulator.obstacle:
-            return Check(None, self._simulator.obstacle)
+        plan = trial.point
         if id(plan) not in self._done:
-            room = self._limits.largest(self._limits.relations.rows.values(plan)).clip(min=0.0)
-            self._done[id(plan)] = (
-                plan,
-                self._check(plan, room),
-            )  # kept, so that its id is not reused
+            room = self._limits.largest(self._limits.excess(plan)).clip(min=0.0)
+            if isinstance(self._structure, SteppedStructure):
+                check = self._step(self._structure, plan, room)
+            elif self._simulator.obstacle:
+                check = Check(None, self._simulator.obstacle)
+            else:
+                check = self._check(plan, room)
+            self._done[id(plan)] = plan, check
         return self._done[id(plan)][1]
+
+    def final(self, trial: Trial, judges_mesh: bool = True) -> Check:
+        """The check of a plan that the user gets, if there is time for one."""
+        if self.known(trial) is None and self._solver.engines.is_out_of_time():
+            return Check(None, "the time limit was reached")
+        if judges_mesh:
+            self.on_mesh.append(self.check(trial))
+        return self.check(trial)
+
+    def trust(self, trial: Trial) -> int:
+        """0 if the process breaks a limit and strays from the plan, 1 if it only strays, else 2."""
+        check = self.check(trial)
+        if check.verified is None or (check.deviation or 0.0) < NOTABLE_DEVIATION:
+            return 2
+        return int(check.verified)
+
+    def _step(self, structure: SteppedStructure, plan: Floats, room: Floats) -> Check:
+        """The plan obeys the recurrence, so only rounding can take the steps away from it."""
+        if len(self._system.rules) or not structure.is_state.any():
+            has_rules = bool(len(self._system.rules))
+            return Check(
+                None,
+                "the model's equations depend on its choices"
+                if has_rules
+                else "no step depends on the one before",
+            )
+        stepped = step_through(structure, plan, self._solver.scales.columns)
+        if stepped is None:
+            return Check(None, "its equations cannot be solved step by step")
+        members, tolerance = self._limits.excess(stepped), self._tolerance(plan)
+        deviation = float((np.abs(stepped - plan) / self._ranges(plan).clip(min=1e-300)).max())
+        if np.any(self._limits.largest(members) - room > tolerance):
+            return Check(None, _UNSTABLE, deviation=deviation)
+        return Check(True, deviation=deviation, members=members)
+
+    def _tolerance(self, plan: Floats) -> Floats:
+        limits = self._limits
+        reach = limits.largest(abs(limits.relations.rows.jacobian(plan)) @ self._ranges(plan))
+        return np.maximum(
+            np.where(np.isfinite(reach), TOLERANCE * reach, 0.0), 2e-6 * self._solver.scales.limits
+        )
 
     def _check(self, plan: Floats, room: Floats) -> Check:
         check = self._simulate(plan, room)
@@ -97,16 +118,13 @@ class Verifier:
                 rough |= self._elements_beyond(plan, local, breach.limit, room, check.tolerance)
         drifts = (check.deviation or np.inf) > _AMPLIFICATION * errors.sum()
         if check.verified is False and not rough.any() and drifts:
-            reason = (
-                "each element is accurate, but the process is unstable and drifts off the plan "
-                "without feedback"
-            )
+            reason = f"each element is accurate, but {_UNSTABLE}"
             return Check(None, reason, deviation=check.deviation, rough_elements=rough)
-        return Check(**{**vars(check), "rough_elements": rough})
+        return replace(check, rough_elements=rough)
 
     def _run(self, plan: Floats, room: Floats, **how: bool) -> Simulation:
         box = self._limits.box_with(room)
-        return self._simulator.run(plan, self._prober.scales.columns, box, **how)
+        return self._simulator.run(plan, self._solver.scales.columns, box, **how)
 
     def _simulate(self, plan: Floats, room: Floats, steps: bool = False) -> Check:
         limits = self._limits
@@ -117,16 +135,11 @@ class Verifier:
         on_mesh = np.where(self._is_idle, limits.relations.rows.values(plan), on_mesh)
         between = self._between(simulation)
         worst = np.maximum(on_mesh, between.max(axis=0, initial=-np.inf))
-        tolerance = TOLERANCE * limits.largest(
-            abs(limits.relations.rows.jacobian(plan)) @ self._ranges(plan)
-        )
-        tolerance = np.maximum(
-            np.where(np.isfinite(tolerance), tolerance, 0.0), 2e-6 * self._prober.scales.limits
-        )
+        tolerance = self._tolerance(plan)
         excess, at_points = limits.largest(worst), limits.largest(on_mesh)
         on_plan = limits.largest(self._accurate_rows.values(self._with_definitions(plan)))
         breaches = []
-        for limit in self._prober.all:
+        for limit in self._solver.all:
             beyond = excess[limit.number] - room[limit.number]
             if beyond > tolerance[limit.number]:
                 row = limit.rows[np.argmax(worst[limit.rows])]
@@ -134,15 +147,16 @@ class Verifier:
                     tolerance[limit.number], beyond / 2
                 )
                 by_quadrature = on_plan[limit.number] - room[limit.number] > beyond / 2
-                time = self._time(row, on_mesh, between)
+                time = self._time(plan, row, on_mesh, between)
+                symbol = "t" if self._system.axis.kind == "time" else self._system.axis.symbol
                 breaches.append(
-                    Breach(limit, float(beyond), time, bool(on_point), bool(by_quadrature))
+                    Breach(limit, float(beyond), time, symbol, bool(on_point), bool(by_quadrature))
                 )
         deviation = float(self._errors(plan, simulation).max())
         return Check(not breaches, "", tuple(breaches), deviation, excess, tolerance, on_mesh)
 
-    def _time(self, row: int, on_mesh: Floats, between: Floats) -> float | None:
-        times, point = self._system.times, self._limits.relations.points[row]
+    def _time(self, plan: Floats, row: int, on_mesh: Floats, between: Floats) -> float | None:
+        times, point = real_times(self._system, plan), self._limits.relations.points[row]
         if point == TIMELESS:
             return None
         if on_mesh[row] >= between[:, row].max():
@@ -252,7 +266,7 @@ class Verifier:
         np.maximum.at(high, system.families[moving], plan[moving])
         spread = np.where(system.points == TIMELESS, np.abs(plan), (high - low)[system.families])
         return np.where(
-            self._is_data, 0.0, np.maximum(spread, _LEAST_RANGE * self._prober.scales.steps)
+            self._is_data, 0.0, np.maximum(spread, _LEAST_RANGE * self._solver.scales.steps)
         )
 
     def _errors(self, plan: Floats, simulation: Simulation) -> Floats:
@@ -260,12 +274,10 @@ class Verifier:
         system, mesh = self._system, self._system.mesh
         assert mesh is not None
         errors = np.zeros(len(system.times))
-        columns = system.grid[self._structure.is_state][:, mesh.boundaries]
+        columns = system.grid[self._structure.is_state][:, mesh.lasts]
         if columns.size:
-            distance = np.abs(simulation.point - plan)[columns] / self._ranges(plan)[columns].clip(
-                min=1e-300
-            )
-            errors[mesh.nodes[:, -1]] = distance.max(axis=0)[1:]
+            distance = np.abs(simulation.point - plan) / self._ranges(plan).clip(min=1e-300)
+            errors[mesh.nodes[:, -1]] = np.where(columns >= 0, distance[columns], 0.0).max(axis=0)
         return errors
 
     def _elements_beyond(

@@ -7,20 +7,22 @@ import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from pyomo_models.dynamics.axes.places import select
 from pyomo_models.plotting import style
+from pyomo_models.plotting.text import number
 from pyomo_models.support.arrays import Floats, Indices
 from pyomo_models.support.errors import ModelError, unknown_name
-from relaxation.records import ConflictLimit, Frontier, Trace
-from relaxation.report import timeline, wording
-from relaxation.result import Diagnosis
+from relaxation.report import phrases, timeline
+from relaxation.results.content import Content
+from relaxation.results.records import ConflictLimit, Frontier, Trace
 
 MOST_LIMITS = 8
 _MOST_POINTS = 1200
 
 
-def plot_limits(result: Diagnosis, name: str | None = None, ax: Any = None) -> Figure:
+def plot_limits(result: Content, name: str | None = None, ax: Any = None) -> Figure:
     pairs = timeline.shown_limits(result)
     if name is not None:
         bare, _, side = (
@@ -41,7 +43,7 @@ def plot_limits(result: Diagnosis, name: str | None = None, ax: Any = None) -> F
     return axes[0].figure
 
 
-def draw_limit(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace) -> None:
+def draw_limit(axes: Any, result: Content, limit: ConflictLimit, trace: Trace) -> None:
     kept = _thinned(trace)
     times, values, bounds = _arrays(trace, kept)
     if len(trace.times) <= 1:
@@ -79,7 +81,7 @@ def draw_limit(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace)
     style.legend(axes)
 
 
-def draw_comparison(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace) -> None:
+def draw_comparison(axes: Any, result: Content, limit: ConflictLimit, trace: Trace) -> None:
     """One limit's quantity under each repair."""
     versions = [
         (f"repair {count}", each, colour)
@@ -108,7 +110,7 @@ def draw_comparison(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: T
     style.legend(axes)
 
 
-def draw_field(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace) -> None:
+def draw_field(axes: Any, result: Content, limit: ConflictLimit, trace: Trace) -> None:
     """Where as well as when. If another limit gives in the relaxed plan, a repair's is drawn."""
     plans = [("", trace)] + [
         (f", under repair {number}", each)
@@ -139,7 +141,7 @@ def draw_field(axes: Any, result: Diagnosis, limit: ConflictLimit, trace: Trace)
     shown = [each for each in ticks if each == 0 or abs(each) > 1e-3 * reach]
     axes.figure.colorbar(image, ax=axes, ticks=shown, label=style.with_unit("excess", limit.unit))
     _label(axes, result, limit)
-    axes.set_title(style.wrapped(wording.relation(limit) + source))
+    axes.set_title(style.wrapped(phrases.relation(limit) + source))
     axes.set_ylabel(style.wrapped(limit.where[0].axis if limit.where else "place"))
 
 
@@ -160,10 +162,10 @@ def draw_frontier(axes: Any, frontier: Frontier) -> None:
     axes.text(0.04, 0.06, "infeasible", transform=axes.transAxes, color=style.EXCESS)
     axes.set(xlim=(0, max(first, default=1.0) or 1.0), ylim=(0, top))
     for put, limit in ((axes.set_xlabel, frontier.first), (axes.set_ylabel, frontier.second)):
-        put(style.with_unit(f"{wording.label(limit)} gives", limit.unit))
+        put(style.with_unit(f"{phrases.label(limit)} gives", limit.unit))
 
 
-def plot_timeline(result: Diagnosis, ax: Any = None) -> Figure:
+def plot_timeline(result: Content, ax: Any = None) -> Figure:
     lanes = timeline.lanes(result)
     if not lanes:
         raise ModelError(f"This diagnosis ({result.verdict}) has no limit over time to plot.")
@@ -178,13 +180,10 @@ def plot_timeline(result: Diagnosis, ax: Any = None) -> Figure:
                 ]
                 axes.broken_barh(bars, (row - 0.3, 0.6), color=colour)
         axes.set_yticks(
-            range(len(lanes)), [style.wrapped(wording.relation(lane.limit), 40) for lane in lanes]
+            range(len(lanes)), [style.wrapped(phrases.relation(lane.limit), 40) for lane in lanes]
         )
-        axes.set(
-            xlim=(start, end),
-            ylim=(len(lanes) - 0.5, -0.5),
-            xlabel=style.with_unit("time", result.time_unit),
-        )
+        axes.set(xlim=(start, end), ylim=(len(lanes) - 0.5, -0.5))
+        _label_axis(axes, result)
         keys = [
             Patch(color=style.BINDING, label="at the limit"),
             Patch(color=style.EXCESS, label="beyond it"),
@@ -194,22 +193,31 @@ def plot_timeline(result: Diagnosis, ax: Any = None) -> Figure:
 
 
 def _draw_bound(
-    axes: Any, result: Diagnosis, limit: ConflictLimit, times: Floats, bounds: Floats
+    axes: Any, result: Content, limit: ConflictLimit, times: Floats, bounds: Floats
 ) -> None:
     axes.plot(times, bounds, color=style.LIMIT, lw=1.1, ls="--", label="limit")
     axes.margins(y=0.12)
     _label(axes, result, limit)
 
 
-def _label(axes: Any, result: Diagnosis, limit: ConflictLimit) -> None:
-    axes.set_title(style.wrapped(wording.relation(limit) + (" (varies)" if limit.varies else "")))
-    axes.set_xlabel(style.with_unit("time", result.time_unit))
+def _label_axis(axes: Any, result: Content) -> None:
+    axes.set_xlabel(style.with_unit(phrases.axis_name(result), result.time_unit))
+    if result.axis.labels:
+        ticks = timeline.ticks(result)
+        axes.set_xticks([at for at, _ in ticks], [style.wrapped(text, 11) for _, text in ticks])
+    elif result.axis.stepped:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _label(axes: Any, result: Content, limit: ConflictLimit) -> None:
+    axes.set_title(style.wrapped(phrases.relation(limit) + (" (varies)" if limit.varies else "")))
+    _label_axis(axes, result)
     axes.set_ylabel(style.with_unit(limit.doc.removeprefix("on "), limit.unit))
 
 
 def _draw_single(
     axes: Any,
-    result: Diagnosis,
+    result: Content,
     limit: ConflictLimit,
     values: Sequence[tuple[str, float, str]],
     bound: float,
@@ -228,7 +236,7 @@ def _draw_single(
         )
         axes.plot(value, row, "o", color=colour, ms=8)
         axes.annotate(
-            wording.number(round(value, 9) if abs(bound) > 1e-3 or not bound else value),
+            number(round(value, 9) if abs(bound) > 1e-3 or not bound else value),
             (value, row),
             (7, 6),
             textcoords="offset points",
@@ -239,7 +247,7 @@ def _draw_single(
         reach = 0.05 * abs(bound) or 1e-3
     axes.set_yticks(range(len(values)), [name for name, _, _ in values])
     axes.set(xlim=(bound - 1.3 * reach, bound + 1.3 * reach), ylim=(len(values) - 0.5, -0.7))
-    axes.set_title(style.wrapped(wording.relation(limit) + wording.during(limit, result.time_unit)))
+    axes.set_title(style.wrapped(phrases.relation(limit) + phrases.during(limit, result)))
     axes.set_xlabel(style.with_unit(limit.doc.removeprefix("on "), limit.unit))
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_models.plotting.text import quantity
 from pyomo_models.support.arrays import Flags, Floats
-from relaxation.records import ConflictLimit, Trace
-from relaxation.result import Diagnosis
+from relaxation.results.content import Content
+from relaxation.results.records import ConflictLimit, Trace
 
 Span = tuple[float, float]
 
@@ -18,14 +19,14 @@ class Lane:
     exceeded: list[Span]
 
 
-def shown_limits(result: Diagnosis) -> list[tuple[ConflictLimit, Trace]]:
+def shown_limits(result: Content) -> list[tuple[ConflictLimit, Trace]]:
     """The limits that matter, those that the plan exceeds first."""
     exceeded = {(each.name, each.side) for each in result.violations}
     pairs = zip(result.limits, result.traces, strict=False)
     return sorted(pairs, key=lambda pair: (pair[0].name, pair[0].side) not in exceeded)
 
 
-def lanes(result: Diagnosis) -> list[Lane]:
+def lanes(result: Content) -> list[Lane]:
     found = []
     for limit, trace in shown_limits(result):
         if trace.times:
@@ -48,10 +49,22 @@ def lanes(result: Diagnosis) -> list[Lane]:
     return found
 
 
-def horizon(result: Diagnosis) -> Span:
+def horizon(result: Content) -> Span:
     times = result.trajectories.times or [time for trace in result.traces for time in trace.times]
     start, end = min(times, default=0.0), max(times, default=1.0)
     return (start, end) if end > start else (min(start, 0.0), max(end, 0.0) or 1.0)
+
+
+def ticks(result: Content) -> list[tuple[float, str]]:
+    """Round places along the axis, in the user's own labels."""
+    from matplotlib.ticker import MaxNLocator
+
+    (start, end), axis = horizon(result), result.axis
+    locator = MaxNLocator(4 if axis.labels else 5, steps=[1, 2, 2.5, 5, 10], integer=axis.stepped)
+    places = (float(each) for each in locator.tick_values(start, end) if start <= each <= end)
+    return [
+        (at, axis.label(at) if axis.labels else quantity(at, result.time_unit)) for at in places
+    ]
 
 
 def excess_of(trace: Trace) -> Floats:

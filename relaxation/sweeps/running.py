@@ -15,9 +15,10 @@ import numpy as np
 
 from pyomo_models.support.errors import ModelError, unknown_name
 from pyomo_models.support.files import StrPath
+from pyomo_models.support.interrupts import one_at_a_time
 from pyomo_models.support.parallel import Workers
 from relaxation.diagnosis.entry import diagnose
-from relaxation.report import wording
+from relaxation.report import repair_tables
 from relaxation.sweeps.journal import Journal
 
 if TYPE_CHECKING:
@@ -73,7 +74,8 @@ def _diagnose_point(
     builder: Callable[..., Any], options: Mapping[str, Any], point: Mapping[str, Any]
 ) -> dict[str, Any]:
     try:
-        built = builder(**point)
+        with one_at_a_time:
+            built = builder(**point)
         model, own = built if isinstance(built, tuple) else (built, {})
         result = diagnose(model, **{**own, **options})
     except (Exception, SystemExit) as error:  # sent as text: the user's own types may not pickle
@@ -82,7 +84,7 @@ def _diagnose_point(
         "verdict": result.verdict,
         "violation": result.shortfall,
         "objective": result.objective,
-        "repair": wording.repair_summary(result.repairs[0]) if result.repairs else "",
+        "repair": repair_tables.summary(result.repairs[0]) if result.repairs else "",
         "message": " ".join(f"{each.code}: {each.message}" for each in result.findings[:1]),
     }
 

@@ -4,7 +4,7 @@ import importlib
 import sys
 
 NAMES = (
-    *("solving", "diagnosing", "growing", "flowsheets", "sweeping"),
+    *("solving", "diagnosing", "growing", "flowsheets", "stepping", "comparing", "sweeping"),
     *("controlling", "estimating", "adjoints", "fitting", "laguerre", "identifying"),
 )
 

@@ -8,12 +8,16 @@ from pyomo_models import CompiledProblem
 from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.system import System
 from pyomo_models.solver.ipopt import Ipopt, ReducedIpopt
-from relaxation.diagnosis.elastic import Elastic
+from relaxation.elastic.arrays import ScaledProgram
 from tests.benchmarks.measuring import report, timed
 
 STAGES = {
     "reading the model": [(CompiledProblem, "__init__"), (System, "__init__")],
-    "setting up solves": [(Elastic, "__init__"), (ReducedIpopt, "__init__"), (Ipopt, "_solver")],
+    "setting up solves": [
+        (ScaledProgram, "__init__"),
+        (ReducedIpopt, "__init__"),
+        (Ipopt, "_solver"),
+    ],
     "simulating": [(Simulator, "run")],
 }
 

@@ -228,7 +228,7 @@ def test_colour_progress_and_solver_noise(dynrelax):
     words = ["diagnose", write(TANK)]
     coloured, plain = on_a_terminal(words), on_a_terminal(words, NO_COLOR="1")
     assert "\x1b[1;31mINFEASIBLE" in coloured
-    assert "Reading the model" in coloured
+    assert "Running model.py" in coloured
     assert "INFEASIBLE  No plan" in plain
     piped = subprocess.run(
         [*COMMAND, *words],

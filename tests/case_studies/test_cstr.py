@@ -95,7 +95,9 @@ def test_infeasible():
     assert all({X2, QC, ("arrive", "upper")} <= conflict for conflict in conflicts_of(diagnosis))
     assert 0.026 <= repairs[X2] <= 0.031
     assert repairs[QC] <= 4.4
-    for repair in (each for each in diagnosis.repairs if each.changes[0].name != "arrive"):
+    useful = [each for each in diagnosis.repairs if not each.far_fetched]
+    assert len(useful) == 3
+    for repair in (each for each in useful if each.changes[0].name != "arrive"):
         (change,), coolant = repair.changes, repair.plan[["reactor.qc[*]"]]
         _, b, temperature, _ = replay(cstr_rates, HOT, coolant)
         limits = {X2: 0.55, QC: 7}

@@ -32,7 +32,7 @@ def test_feasible():
 def test_infeasible_with_a_hard_limit_named_as_the_user_wrote_it():
     model, _ = build(Settings(duty_max=20e3, nfe=10))
     result = diagnose(model, hard=["fs.tank[1].heat_duty", "fs.tank[1].outlet.temperature[*]"])
-    heaters = [(f"fs.tank[{k}].control_volume.heat[*]", "upper") for k in (1, 2)]
+    heaters = [(f"fs.tank[{k}].heat_duty[*]", "upper") for k in (1, 2)]
     assert conflicts_of(result) == [{ESTER, *heaters}]
     assert set(repairs_of(result)) == {ESTER, heaters[1]}
     assert {each.changes[0].unit for each in result.repairs} == {"W", "mol/m**3"}
@@ -69,7 +69,7 @@ def test_a_property_packages_own_bound_is_marked():
     marked = {limit.name: limit.validity for limit in result.conflicts[0].limits}
     assert marked == {
         OUT.format(1) + ".temperature": True,
-        "fs.tank[1].control_volume.heat[*]": False,
+        "fs.tank[1].heat_duty[*]": False,
     }
     assert "range of validity" in " ".join(str(result).split())
 
@@ -93,9 +93,7 @@ def test_a_pid_controller_that_asks_for_more_than_the_heater_has():
     result = diagnose(model)
     assert result.conflicts[0].kind == "initial"
     # At the start the error is 10 K, so it asks for 40 kW.
-    assert repairs_of(result) == pytest.approx(
-        {("fs.tank[1].control_volume.heat[*]", "upper"): 1e4}
-    )
+    assert repairs_of(result) == pytest.approx({("fs.tank[1].heat_duty[*]", "upper"): 1e4})
 
 
 def test_one_of_our_process_blocks_inside_a_flowsheet():

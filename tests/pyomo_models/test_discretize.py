@@ -134,7 +134,6 @@ def outer_model():
 @pytest.mark.parametrize(
     ("build", "code", "name"),
     [
-        (fixed_input, "freed_input", "q[*]"),
         (bounded_point_by_point, "freed_input", "q[*]"),
         (tabulated, "default_parameter", "feed[*]"),
         (key_error, "missing_rows", "balance_h[*]"),
@@ -150,6 +149,13 @@ def test_the_audit_names_what_pyomo_changed(build, code, name):
     result = diagnose(collocate(build(), 10))
     assert result.verdict == "faulty_model"
     assert (code, (name,)) in [(each.code, each.components) for each in result.findings]
+
+
+def test_a_bounded_input_fixed_at_its_ends_is_judged_as_written_with_a_warning():
+    result = diagnose(collocate(fixed_input(), 10))
+    assert result.verdict == "infeasible"
+    (warning,) = (each for each in result.findings if each.code == "freed_input")
+    assert (warning.components, warning.fatal) == (("q[*]",), False)
 
 
 @pytest.mark.parametrize(

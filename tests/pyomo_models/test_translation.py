@@ -13,7 +13,7 @@ from pyomo_models import ModelError
 from pyomo_models.solver.callbacks import build_callbacks
 from pyomo_models.solver.problem import Program
 from pyomo_models.solver.shapes import INTRINSICS
-from pyomo_models.solver.translate import Columns, RowBuilder, deep_recursion
+from pyomo_models.solver.translate import MAX_NESTING, Columns, RowBuilder, deep_recursion
 from tests.models import reactor
 
 # Each keeps its argument inside the function's domain.
@@ -176,7 +176,7 @@ def test_deep_nesting_is_translated_up_to_its_stated_limit():
         nested.append(pyo.sin(nested[-1]))
     with deep_recursion():
         builder = RowBuilder(Columns())
-        builder.add(m.x, nested[3000])
-        assert len(builder.finish().groups[0].shape) == 3001
-        with pytest.raises(ModelError, match="nests its operations more than 5000 deep"):
+        builder.add(m.x, nested[MAX_NESTING - 100])
+        assert len(builder.finish().groups[0].shape) == MAX_NESTING - 99
+        with pytest.raises(ModelError, match=f"nests its operations more than {MAX_NESTING} deep"):
             builder.add(m.x, nested[8000])

@@ -143,7 +143,7 @@ def test_the_transformation_refuses_a_solution_that_its_solver_doubts():
             results.solver.status = pyo.SolverStatus.warning  # AMPL's "solved?"
             return results
 
-    with pytest.raises(ModelError, match="optimal"):
+    with pytest.raises(ModelError, match="fails even on a trivial problem"):
         pyo.TransformationFactory("relaxation.goal_programming").apply_to(
             models.tank(4), solver=Doubting()
         )

@@ -35,7 +35,8 @@ def test_each_repair_has_its_own_clock(late):
     assert {repair.changes[0].name for repair in late.repairs} == ends.keys()
     for repair in late.repairs:
         (change,) = repair.changes
-        last = [change.end, repair.plan.index[-1], *(each.times[-1] for each in repair.traces)]
+        last = [repair.plan.index[-1], *(each.times[-1] for each in repair.traces)]
+        last += [] if change.name == "deadline" else [change.end]  # a scalar has no window
         assert last == pytest.approx([ends[change.name]] * len(last), abs=1e-3)
         assert repair.plan.index[0] == 8
 

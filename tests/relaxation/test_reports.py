@@ -57,7 +57,8 @@ def test_the_text_puts_the_answer_first_and_fits_one_screen(results):
     lines = str(results["reactor"]).splitlines()
     assert lines[0].startswith("INFEASIBLE")
     assert len(lines) <= 24
-    assert "reactor.T[*] >= 650 K" in lines[2]
+    assert "reactor.T[*] lower" in "".join(lines[4:7])
+    assert any("reactor.T[*] >= 650 K" in line for line in lines[7:])
     assert re.search(
         r"reactor\.ramp\[\*\] lower +-15 K/h +-17\.\d+ K/h .* h +0\.51\d+ +yes", "\n".join(lines)
     )
@@ -233,7 +234,7 @@ def browser():
         ("feasible", ["Feasible", "Simulation confirms"]),
         ("faulty", ["Faulty model", "no limit is to blame"]),
         ("no repair", ["No change to the soft limits"]),
-        ("undetermined", ["Undetermined", "Allow more time"]),
+        ("undetermined", ["Undetermined", "Allow more with --time-limit"]),
         ("hostile", [HOSTILE, "<script>alert(1)</script>"]),
     ],
 )

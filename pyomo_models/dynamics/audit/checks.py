@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from pyomo_models.dynamics.audit.pointwise import lapses
 from pyomo_models.dynamics.axes.mesh import Mesh, continuous_sets
 from pyomo_models.dynamics.discretisation import expansion
-from pyomo_models.dynamics.findings import Finding, finding, once_each, when
+from pyomo_models.dynamics.findings import Finding, finding, once_each
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.support.arrays import Floats, Indices
@@ -33,7 +33,7 @@ def audit_expansion(model: Any) -> list[Finding]:
 
 def audit_lapses(structure: Structure) -> list[Finding]:
     axes = structure.system.time_sets
-    if not axes or not expansion.needs_audit(axes[0]):
+    if len(structure.system.axis.sets) != 1 or not axes or not expansion.needs_audit(axes[0]):
         return []
     old = expansion.declared_points(axes[0])
     return once_each([lapse.finding() for lapse in lapses(structure, old)])
@@ -75,7 +75,11 @@ def under_specified(structure: Structure) -> list[Finding]:
 
     A fatal finding here voids a feasible verdict only: more equations cannot cure infeasibility.
     """
+    if structure.system.axis.stepped or structure.system.is_discrete:
+        return []  # what a plan chooses is then not told apart from what lacks an equation
     if names := structure.higher_derivatives:
+        if structure.system.axis.kind != "time":
+            return []
         mesh = structure.system.mesh
         message = (
             f"{listing(names)} is a second derivative in time. Under pyomo.dae's collocation, "
@@ -138,7 +142,7 @@ def _without_equation(structure: Structure) -> Iterator[Finding]:
             yield finding(
                 "under_specified",
                 [name],
-                f"No equation determines {name}{when(times)}, and it is "
+                f"No equation determines {name}{system.axis.when(times)}, and it is "
                 + ("not a declared input." if declared.any() else "neither limited nor costed."),
                 "Add its equation or fix it. If it is an input, say so with inputs= or --input.",
                 times,
@@ -167,7 +171,7 @@ def _without_balance(structure: Structure, state: int, times: Floats) -> Finding
     return finding(
         "under_specified",
         [place.family for place in places],
-        f"No equation gives {rate}{when(times)}, so {level} can take any value there.",
+        f"No equation gives {rate}{system.axis.when(times)}, so {level} can take any value there.",
         f"{remedy} If {places[0].family} is an input, say so with inputs= or --input.",
         times,
         fatal=True,
@@ -194,8 +198,15 @@ def _without_start(structure: Structure) -> Iterator[Finding]:
     other_conditions = structure.is_isolated | (
         (first != last) & ~structure.is_local & ~structure.is_discretisation & ~structure.is_hold
     )
+    # An equation that ties a start to an unknown without time sets it too.
+    is_rate = np.isin(system.series, structure.rate_of)
+    is_lone = (
+        np.bincount(system.equations.families)[system.equations.families] < len(system.times) / 2
+    )
+    other_conditions |= is_lone & (rows.count(system.is_first) > 0) & (rows.count(is_rate) == 0)
     anchored = system.series_with(rows.take(other_conditions).used_columns() | ~system.free)
-    starts = system.grid[structure.is_state & ~anchored & ~structure.declared_inputs, 0]
+    loose = structure.is_state & ~anchored & ~structure.declared_inputs
+    starts = np.flatnonzero(system.is_first & loose[system.series])
     driven = structure.is_input[structure.rate_of[system.series[starts]]]
     names = [
         system.places[column].family for column in starts[~structure.is_given[starts] & ~driven]

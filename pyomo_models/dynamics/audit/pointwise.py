@@ -20,8 +20,16 @@ class Lapse:
     name: str
     old: Indices
     new: Indices
+    may_be_meant: bool = False  # a bounded input, fixed at its two ends alone
 
     def finding(self) -> Finding:
+        if self.may_be_meant:
+            return finding(
+                "freed_input",
+                [self.name],
+                f"{self.name} is fixed at its two ends, and is judged as free between them.",
+                "If it should be fixed throughout, fix it after discretising.",
+            )
         done, left = ("fixed", "free")
         if self.what != "value":
             done, left = f"given its {self.what} bound", "without it"
@@ -48,7 +56,9 @@ def lapses(structure: Structure, old_points: set[float]) -> Iterator[Lapse]:
         name = system.places[old[0]].family
         if not system.free[old].any() and system.free[new].all():
             if _was_meant_as_data(structure, series, old):
-                yield Lapse("value", name, old, new)
+                is_bounded = np.isfinite(system.lower[new[0]] - system.upper[new[0]])
+                is_input = bool(structure.is_input[series])
+                yield Lapse("value", name, old, new, len(old) == 2 and is_bounded and is_input)
             continue
         for what, bounds in (("lower", -system.lower), ("upper", system.upper)):
             if bounds[old].max() >= bounds[new].min() or np.any(bounds[new] != bounds[new[0]]):

@@ -1,5 +1,6 @@
 """Which set is time, and how it has been discretised."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ SCHEMES = {
     "forward": "FORWARD",
     "central": "CENTRAL",
 }
+STEPS, MIXED = "steps", "mixed"  # the schemes of a stepped mesh, and of phases that differ
 _TIME_NAMES = frozenset({"t", "time", "times", "tau", "horizon"})
 
 
@@ -98,8 +100,22 @@ class Mesh:
         return cls(times, boundaries, scheme, np.array(fractions, dtype=float))
 
     @property
+    def firsts(self) -> Indices:
+        """The position at which each element starts."""
+        return self.boundaries[:-1]
+
+    @property
+    def lasts(self) -> Indices:
+        return self.boundaries[1:]
+
+    @property
     def elements(self) -> int:
-        return len(self.boundaries) - 1
+        return len(self.firsts)
+
+    @cached_property
+    def is_start(self) -> Flags:
+        """The first point of each phase."""
+        return np.arange(len(self.times)) == 0
 
     @property
     def is_collocation(self) -> bool:
@@ -114,7 +130,7 @@ class Mesh:
     @cached_property
     def nodes(self) -> Indices:
         """One line per element: the positions of its nodes."""
-        first = self.boundaries[:-1] + (self.scheme != "forward")
+        first = self.firsts + (self.scheme != "forward")
         return np.minimum(first[:, None] + np.arange(len(self.fractions)), len(self.times) - 1)
 
     @cached_property
@@ -140,7 +156,7 @@ class Mesh:
     @cached_property
     def weights(self) -> Floats:
         """The scheme's own quadrature weights; zero away from the nodes."""
-        shares = np.diff(self.times[self.boundaries])[:, None] * self.element_weights
+        shares = (self.times[self.lasts] - self.times[self.firsts])[:, None] * self.element_weights
         return np.bincount(self.nodes.ravel(), shares.ravel(), minlength=len(self.times))
 
     @cached_property
@@ -148,3 +164,86 @@ class Mesh:
         """For each point, itself if it is a node, else the closest node of its element."""
         own = self.nodes[self.element_of]
         return np.clip(np.arange(len(self.times)), own[:, 0], own[:, -1])
+
+
+@dataclass(frozen=True)
+class PhasedMesh(Mesh):
+    """Meshes end to end. Each keeps its own first point, so a join's time occurs twice."""
+
+    parts: tuple[Mesh, ...] = ()
+
+    @classmethod
+    def joining(cls, parts: Sequence[Mesh]) -> "PhasedMesh":
+        """A phase that would overlap the one before, as in scaled time, is put after it."""
+        times = [parts[0].times]
+        for part in parts[1:]:
+            times.append(part.times + max(times[-1][-1] - part.times[0], 0.0))
+        offsets = np.cumsum([0, *map(len, times)])
+        boundaries = [part.boundaries + at for part, at in zip(parts, offsets, strict=False)]
+        is_alike = len({(part.scheme, len(part.fractions)) for part in parts}) == 1
+        scheme = parts[0].scheme if is_alike else MIXED
+        joined = np.concatenate(times), np.concatenate(boundaries)
+        return cls(*joined, scheme, parts[0].fractions, tuple(parts))
+
+    def _joined(self, name: str, step: Callable[[Mesh], int] | None = None) -> Any:
+        arrays = [getattr(part, name) for part in self.parts]
+        if step is not None:
+            offsets = np.cumsum([0, *map(step, self.parts)])
+            arrays = [array + at for array, at in zip(arrays, offsets, strict=False)]
+        return np.concatenate(arrays)
+
+    @property
+    def firsts(self) -> Indices:
+        return self._joined("firsts", lambda part: len(part.times))
+
+    @property
+    def lasts(self) -> Indices:
+        return self._joined("lasts", lambda part: len(part.times))
+
+    @cached_property
+    def is_start(self) -> Flags:
+        return self._joined("is_start")
+
+    @cached_property
+    def is_node(self) -> Flags:
+        return self._joined("is_node")
+
+    @cached_property
+    def element_of(self) -> Indices:
+        return self._joined("element_of", lambda part: part.elements)
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self._joined("weights")
+
+    @cached_property
+    def nearest_node(self) -> Indices:
+        return self._joined("nearest_node", lambda part: len(part.times))
+
+
+class SteppedMesh(Mesh):
+    """Every step is a node and an element of its own, the first included."""
+
+    @classmethod
+    def through(cls, times: Floats) -> "SteppedMesh":
+        return cls(times, np.arange(len(times)), STEPS, np.ones(1))
+
+    @property
+    def firsts(self) -> Indices:
+        return self.boundaries
+
+    @property
+    def lasts(self) -> Indices:
+        return self.boundaries
+
+    @cached_property
+    def nodes(self) -> Indices:
+        return self.boundaries[:, None]
+
+    @cached_property
+    def element_of(self) -> Indices:
+        return self.boundaries
+
+    @cached_property
+    def weights(self) -> Floats:
+        return np.gradient(self.times)

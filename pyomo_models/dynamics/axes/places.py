@@ -1,6 +1,8 @@
 """Where in time and space a member of a component lies, and what its family is called."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import repeat
+from numbers import Real
 from typing import Any, NamedTuple
 
 from pyomo.core.base.component_namer import name_repr
@@ -15,25 +17,41 @@ STAR = "*"
 
 class Place(NamedTuple):
     family: str  # Pyomo's slice notation, with * for time and space
-    time: float | None
-    space: tuple[float, ...]
+    time: Any  # the member of the time set, or None
+    space: tuple[Any, ...]
     template: str  # the family, with a NUL where time stands
     axes: tuple[Any, ...] = ()  # the sets that `space` lies in
+    phase: int = 0
 
-    def at(self, time: float) -> str:
-        return self.template.replace("\0", f"{time:.10g}")
+    def at(self, time: Any) -> str:
+        return self.template.replace("\0", shown(time, 10))
+
+
+def shown(member: Any, digits: int) -> str:
+    return f"{member:.{digits}g}" if isinstance(member, Real) else name_repr(member)
 
 
 _NOWHERE = Place("", None, (), "")
 
 
 class Locator:
-    """Finds places. Members of time-indexed blocks belong to one family across those blocks."""
+    """Finds places. Members of time-indexed blocks belong to one family across those blocks.
 
-    def __init__(self, time_sets: Sequence[Any], block: Any = None) -> None:
-        anchor = time_sets[0] if time_sets else block
+    `phases` numbers the phase of each time set. `stepped` says where plain sets that count as
+    axes stand in each component's index, by the component's `id`.
+    """
+
+    def __init__(
+        self,
+        time_sets: Sequence[Any],
+        block: Any = None,
+        phases: Sequence[int] = (),
+        stepped: Mapping[int, list[tuple[int, Any]]] | None = None,
+    ) -> None:
+        anchor = time_sets[0] if block is None and time_sets else block
         self.model = None if anchor is None else anchor.model()
-        self._time_sets = {id(each) for each in time_sets}
+        self._time_sets = dict(zip(map(id, time_sets), phases or repeat(0), strict=False))
+        self._stepped = stepped or {}
         self._blocks: dict[int, Place] = {}
         self._components: dict[int, tuple[Place, list[tuple[int, Any]], dict[Any, Any]]] = {}
 
@@ -47,11 +65,11 @@ class Locator:
             return outer
         index = member.index()
         parts = list(index) if index.__class__ is tuple else [index]
-        time, space, axes = outer.time, outer.space, outer.axes
+        time, space, axes, phase = outer.time, outer.space, outer.axes, outer.phase
         for position, axis in positions:
             is_time = id(axis) in self._time_sets
             if is_time:
-                time = parts[position]
+                time, phase = parts[position], self._time_sets[id(axis)]
             else:
                 space, axes = (*space, parts[position]), (*axes, axis)
             parts[position] = _TIME if is_time else _SPACE
@@ -61,7 +79,7 @@ class Locator:
             template = f"{outer.template}[{inside}]"
             names[key] = template.replace("\0", STAR), template
         family, template = names[key]
-        return Place(family, time, space, template, axes)
+        return Place(family, time, space, template, axes, phase)
 
     def _describe(self, component: Any) -> tuple[Place, list[tuple[int, Any]], dict[Any, Any]]:
         block = component.parent_block()
@@ -72,8 +90,9 @@ class Locator:
                 self._blocks[id(block)] = self(block)
             outer = self._blocks[id(block)]
         template = (outer.template and outer.template + ".") + name_repr(component.local_name)
-        place = Place(template.replace("\0", STAR), outer.time, outer.space, template, outer.axes)
-        return place, continuous_positions(component), {}
+        place = outer._replace(family=template.replace("\0", STAR), template=template)
+        positions = continuous_positions(component) + self._stepped.get(id(component), [])
+        return place, sorted(positions, key=lambda each: each[0]), {}
 
 
 _TIME, _SPACE = object(), object()
@@ -116,9 +135,11 @@ def _is_alias(component: Any) -> bool:
 
 
 def find_named(model: Any, name: str) -> Any | None:
+    if model is None or "|" in name:  # after which Pyomo would unpickle an index
+        return None
     try:
-        return None if model is None else model.find_component(name)
-    except (OSError, ValueError, TypeError):  # Pyomo's parser raises OSError on bad syntax
+        return model.find_component(name)
+    except (OSError, ValueError, TypeError, AssertionError):  # what its parser raises
         return None
 
 

@@ -91,7 +91,7 @@ def _by_structure(
     """The equations tell an input from a start with a target, where they can be read."""
     if changes and len(continuous_sets(model)) == len(axes):
         with suppress(ModelError):
-            system = System(model)
+            system = System(model, axes[0], discrete_too=True)
             found = {
                 (id(system.symbols[each.old[0]]), each.what)
                 for each in lapses(Structure(system), old)

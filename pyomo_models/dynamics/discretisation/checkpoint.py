@@ -12,6 +12,8 @@ from typing import Any
 
 from pyomo.core.expr.base import ExpressionBase
 
+from pyomo_models.support.interrupts import never_lost, stop_if_interrupted, uninterrupted
+
 _ABSENT = object()
 
 
@@ -58,21 +60,26 @@ class Checkpoint:
 
 @contextmanager
 def unchanged_on_error(model: Any) -> Iterator[None]:
-    checkpoint = Checkpoint(model)
-    try:
-        yield
-    except BaseException:
-        checkpoint.restore()
-        raise
+    with never_lost():
+        yield from _restoring(Checkpoint(model), always=False)
 
 
 @contextmanager
 def borrowed(model: Any) -> Iterator[None]:
     """Change the model freely inside the block; it is as before afterwards."""
-    checkpoint = Checkpoint(model)
+    with never_lost():
+        yield from _restoring(Checkpoint(model), always=True)
+
+
+@uninterrupted
+def _restoring(checkpoint: Checkpoint, always: bool) -> Iterator[None]:
     try:
         yield
-    finally:
+        stop_if_interrupted()
+    except BaseException:
+        checkpoint.restore()
+        raise
+    if always:
         checkpoint.restore()
 
 

@@ -12,7 +12,7 @@ from pyomo_models.dynamics.axes.mesh import SCHEMES, is_discretised, time_sets
 from pyomo_models.dynamics.axes.places import as_references
 from pyomo_models.dynamics.discretisation import carry, expansion
 from pyomo_models.dynamics.discretisation.checkpoint import unchanged_on_error
-from pyomo_models.dynamics.discretisation.holds import hold_inputs
+from pyomo_models.dynamics.discretisation.holds import hold_inputs, inputs_along
 from pyomo_models.dynamics.discretisation.schemes import add_points, apply_scheme, element_ends
 from pyomo_models.dynamics.findings import FaultyModelError, Finding
 from pyomo_models.solver.reading import require_concrete
@@ -90,6 +90,23 @@ def discretize_sets(
         axis.get_discretization_info()[expansion.CHECKED] = True
     notes += carry.carry_pointwise_data(model, axes, old)
     hold_inputs(model, axes, inputs, moves if control_intervals else None)
+    return notes
+
+
+def discretize_phases(
+    model: Any,
+    phases: Sequence[Sequence[Any]],
+    meshes: Sequence[int | Sequence[float]],
+    inputs: Iterable[Any] = (),
+    control_intervals: int | None = None,
+) -> list[Finding]:
+    """Each phase gets its own mesh, and holds those of the inputs that lie in it."""
+    inputs, notes = as_references(inputs), []
+    for axes, mesh in zip(phases, meshes, strict=True):
+        own = inputs if len(phases) == 1 else inputs_along(model, axes, inputs)
+        intervals = control_intervals if own or len(phases) == 1 else None
+        if axes:
+            notes += discretize_sets(model, axes, mesh, inputs=own, control_intervals=intervals)
     return notes
 
 

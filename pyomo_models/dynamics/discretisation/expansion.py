@@ -24,9 +24,10 @@ from pyomo.dae import DerivativeVar
 from pyomo.gdp import Disjunct
 from pyomo.repn import generate_standard_repn
 
+from pyomo_models.dynamics.axes.axis import Axis
 from pyomo_models.dynamics.axes.mesh import continuous_positions, is_discretised
 from pyomo_models.dynamics.axes.places import Locator
-from pyomo_models.dynamics.findings import Finding, finding, when
+from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.support.errors import listing
 
 CHECKED = "expanded_safely"  # in a set's discretisation record, where `discretize` did the work
@@ -70,7 +71,7 @@ def missing_rows(model: Any, axis: Any, old: set[float]) -> Iterator[Finding]:
             cause = _cause_of_absence(constraint, [line[point] for point in absent], present, old)
             if cause:
                 name = locate(constraint[line[present[0]]]).family
-                message = f"{name} has no rows at the new points{when(absent)}: {cause[0]}."
+                message = f"{name} has no rows at the new points{Axis().when(absent)}: {cause[0]}."
                 yield finding("missing_rows", [name], message, cause[1], absent, fatal=True)
                 break
 
@@ -138,7 +139,7 @@ def _empty_blocks(block: Any, axis: Any, old: set[float], locate: Locator) -> It
                 "missing_rows",
                 [name],
                 f"The block {name} lacks {listing(sorted(expected - contents(line[bare[0]])))} "
-                f"at the new points{when(bare)}, because it was filled in a loop.",
+                f"at the new points{Axis().when(bare)}, because it was filled in a loop.",
                 "Declare it as Block(time, rule=...), or fill it after discretising.",
                 bare,
                 fatal=True,

@@ -1,6 +1,7 @@
 """Holds inputs constant over the intervals of a control grid."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pyomo_models.dynamics.axes.mesh import Mesh
 from pyomo_models.dynamics.axes.places import Locator, names_for, select
 from pyomo_models.dynamics.discretisation.expansion import variable_lines
 from pyomo_models.support.arrays import Floats
-from pyomo_models.support.errors import unknown_name
+from pyomo_models.support.errors import ModelError, unknown_name
 
 
 def hold_inputs(model: Any, axes: Sequence[Any], inputs: list[Any], moves: Floats | None) -> None:
@@ -35,6 +36,14 @@ def hold_inputs(model: Any, axes: Sequence[Any], inputs: list[Any], moves: Float
             anchor = anchors.setdefault(interval[point], member)
             if anchor is not member and not (anchor.fixed and member.fixed):
                 ties.add(member == anchor)
+
+
+def inputs_along(model: Any, axes: Sequence[Any], inputs: list[Any]) -> list[Any]:
+    found = []
+    for reference in inputs:
+        with suppress(ModelError):
+            found += [reference] if _lines_of(model, axes, [reference]) else []
+    return found
 
 
 def _lines_of(model: Any, axes: Sequence[Any], inputs: list[Any]) -> list[dict[float, Any]]:

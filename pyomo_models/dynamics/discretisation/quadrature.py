@@ -67,9 +67,7 @@ def reread_accurately(system: System) -> System:
     """The system with every integral replaced, in the objective too."""
     if not (better := accurate_integrals(system)):
         return system
-    other = System(
-        system.model, system.time_sets[0] if len(system.time_sets) == 1 else None, better
-    )
+    other = System(system.model, system.given_time, better, discrete_too=system.discrete_too)
     return other if other.width <= system.width else system  # see the note on clones below
 
 
@@ -87,7 +85,7 @@ def with_accurate_integrals(system: System, relations: Relations, better: dict[i
                 lower, body, upper = owner.to_bounded_expression()
                 sign = int(relations.signs[row])
                 bound = upper if sign > 0 else lower
-                builder.add(owner, body, bound, sign)
+                builder.add(owner, body, bound, sign / system.applied_scaling.get(id(owner), 1.0))
     except ModelError:
         return relations.rows
     if len(columns) > system.width:  # a cloned rule still refers to the model it was cloned from

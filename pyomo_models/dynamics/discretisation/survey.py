@@ -38,7 +38,7 @@ def mesh_for_data(model: Any, axes: Sequence[Any], nfe: int, time: Any) -> int |
     try:
         with borrowed(model):
             discretize_sets(model, axes, grid.ravel().tolist(), "backward")
-            system = System(model, time)
+            system = System(model, time, discrete_too=True)
     except ModelError:  # the real mesh will meet the same fault, and report it
         return nfe
     times = system.times

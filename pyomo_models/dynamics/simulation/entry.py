@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_models.dynamics.audit.checks import audit_expansion
-from pyomo_models.dynamics.axes.mesh import is_discretised, time_sets
+from pyomo_models.dynamics.axes.continuous import continuous_axes
+from pyomo_models.dynamics.axes.mesh import is_discretised
 from pyomo_models.dynamics.discretisation.checkpoint import borrowed
-from pyomo_models.dynamics.discretisation.discretize import discretize_sets
+from pyomo_models.dynamics.discretisation.discretize import discretize_phases
 from pyomo_models.dynamics.findings import FaultyModelError
 from pyomo_models.dynamics.matching import surplus_rows, undetermined_columns
 from pyomo_models.dynamics.scaling import estimate_scales, row_scales, typical_point
@@ -63,17 +64,18 @@ def simulate(
 def on_a_mesh(model: Any, nfe: int | Sequence[float], time: Any) -> Iterator[System]:
     """The model as a system, discretised for the duration of the block if need be."""
     require_concrete(model)
-    if not time_sets(model, time):
+    phases = continuous_axes(model, time).phases
+    if not phases:
         raise ModelError("The model has no ContinuousSet, so it has no dynamics. Add one for time.")
     for fault in audit_expansion(model):
         if fault.fatal:
             raise FaultyModelError(fault)
-    axes = [axis for axis in time_sets(model, time) if not is_discretised(axis)]
-    if not axes:
+    undone = [[axis for axis in phase if not is_discretised(axis)] for phase in phases]
+    if not any(undone):
         yield System(model, time)
         return
     with borrowed(model):
-        discretize_sets(model, axes, nfe)
+        discretize_phases(model, undone, [nfe] * len(undone))
         yield System(model, time)
 
 
@@ -83,9 +85,7 @@ def with_inputs(structure: Structure, inputs: Iterable[tuple[Any, Any]]) -> Floa
     assert system.mesh is not None
     point = system.values.copy()
     # A node at an element's end belongs to that element, so it takes the value just before.
-    middles = (
-        system.times[system.mesh.boundaries[:-1]] + system.times[system.mesh.boundaries[1:]]
-    ) / 2
+    middles = (system.times[system.mesh.firsts] + system.times[system.mesh.lasts]) / 2
     moments = system.times + 1e-9 * (middles[system.mesh.element_of] - system.times)
     for reference, signal in inputs:
         columns = system.find_columns(reference)

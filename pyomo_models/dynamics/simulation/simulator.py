@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import lsmr
 
+from pyomo_models.dynamics.axes.mesh import MIXED
 from pyomo_models.dynamics.simulation.integrator import IntegrationError, Integrator
 from pyomo_models.dynamics.simulation.slices import Dae, build_dae
 from pyomo_models.dynamics.structure import Structure
@@ -16,6 +18,7 @@ from pyomo_models.support.errors import listing
 
 _SAMPLES_WANTED = 600  # over the whole horizon, within the next two bounds per mesh interval
 _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64
+_JOIN_STEPS = 4
 _JUST_AFTER = 0.01  # an extra sample catches what jumps at the start of an interval
 
 
@@ -56,11 +59,26 @@ class Simulator:
         equations = system.equations
         if system.mesh is None:
             return "the model has no time set"
+        if system.axis.stepped:
+            return "the model steps through a plain set"
+        if system.mesh.scheme == MIXED:
+            return "its phases are discretised by different schemes"
+        if len(system.rules) or system.ordered_sets:
+            return "the model's equations depend on its choices"
         if system.calls:
             return f"the model calls the external function '{system.calls[0]}'"
         if structure.higher_derivatives:
             return f"{listing(structure.higher_derivatives)} is a second derivative in time"
         first, last = system.span(equations.rows, system.free)
+        for row in np.flatnonzero(structure.is_delay).tolist():
+            columns = equations.rows.columns_of(row)
+            past = columns[system.free[columns] & (system.points[columns] < last[row])]
+            past = past[(system.points[past] > 0) & ~structure.is_input[system.series[past]]]
+            if past.size:
+                return (
+                    f"{equations.names[row]} reads {system.places[past[0]].family} at an earlier "
+                    "time, and only delayed inputs can be integrated"
+                )
         links = (
             ~structure.is_local
             & ~structure.is_discretisation
@@ -104,7 +122,8 @@ class Simulator:
         bounds = bounds or (system.lower, system.upper)
         samples = np.repeat(table[1:, None, :], len(self.fractions), axis=1)
         flat = samples.reshape(-1, samples.shape[2])
-        stretches = list(self._stretches(steps))
+        has_on_off = bool(system.integer[system.points >= 0].any())
+        stretches = list(self._stretches(steps or has_on_off))
         signals = self._signals([stretch for stretch, _ in stretches], plan, bounds)
         current, failure, done = table[0].copy(), "", 0
         with native_call() as output:
@@ -112,6 +131,9 @@ class Simulator:
                 dae = self._daes[stretch.phase]
                 if restart and origin is not None:
                     current = table[origin].copy()
+                elif origin and system.mesh.is_start[origin]:
+                    self._join(current, plan, origin, scale)
+                    samples[origin - 1] = current
                 reached = np.searchsorted(
                     self._sample_times, stretch.end + 1e-9 * (stretch.end - stretch.start), "right"
                 )
@@ -123,9 +145,10 @@ class Simulator:
                 except IntegrationError as error:
                     if "KeyboardInterrupt" in output.getvalue():
                         raise
+                    reached_time = system.axis.label(system.times[done // len(self.fractions)])
                     failure = (
-                        "the integrator stopped after t = "
-                        f"{system.times[done // len(self.fractions)]:.4g} ({error})"
+                        f"the integrator stopped after {system.axis.symbol} = {reached_time} "
+                        f"({error})"
                     )
                     flat[done:, dae.tracked] = current[dae.tracked]
                     break
@@ -133,6 +156,20 @@ class Simulator:
                 current[dae.tracked] = values[-1]
                 done = int(reached)
         return Simulation(self._on_mesh(plan, samples), samples, self.fractions, failure)
+
+    def _join(self, current: Floats, plan: Floats, start: int, scale: Floats) -> None:
+        """Put into `current` the start of a phase, from where the one before it has ended."""
+        system, structure = self._system, self._structure
+        here, ended = system.points == start, system.points == start - 1
+        point = np.where(ended, current[system.series], plan)
+        rows = system.equations.rows
+        rows = rows.take((rows.count(here) > 0) & (rows.count(ended) > 0))
+        unknown = np.flatnonzero(here & system.free & structure.is_state[system.series])
+        sizes = scale[system.series[unknown]]
+        for _ in range(_JOIN_STEPS if unknown.size and len(rows) else 0):
+            slopes = rows.jacobian(point)[:, unknown] * sizes
+            point[unknown] -= sizes * lsmr(slopes, rows.values(point), atol=1e-14, btol=1e-14)[0]
+        current[system.series[here]] = point[here]
 
     def _cross(
         self,
@@ -165,8 +202,8 @@ class Simulator:
         """The mesh without Pyomo's rounding, so that all elements share one integrator."""
         mesh = self._system.mesh
         assert mesh is not None
-        ends, times = mesh.times[mesh.boundaries], mesh.times.copy()
-        times[mesh.nodes] = ends[:-1, None] + np.diff(ends)[:, None] * mesh.fractions
+        starts, ends, times = mesh.times[mesh.firsts], mesh.times[mesh.lasts], mesh.times.copy()
+        times[mesh.nodes] = starts[:, None] + (ends - starts)[:, None] * mesh.fractions
         return times
 
     @cached_property
@@ -182,9 +219,7 @@ class Simulator:
         for number, phase in enumerate(self._structure.phases):
             phase_of[phase.points], position[phase.points] = number, np.arange(len(phase.points))
         shares = np.concatenate([[0.0], np.cumsum(mesh.element_weights)])
-        for nodes, left, right in zip(
-            mesh.nodes, mesh.boundaries, mesh.boundaries[1:], strict=False
-        ):
+        for nodes, left, right in zip(mesh.nodes, mesh.firsts, mesh.lasts, strict=True):
             start, end = mesh.times[left], mesh.times[right]
             if not steps and np.ptp(phase_of[nodes]) == 0:
                 yield _Stretch(start, end, phase_of[nodes[0]], position[nodes]), left

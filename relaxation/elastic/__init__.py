@@ -1,0 +1,1 @@
+"""Slacks, measures and priorities, defined once and written out as arrays or as components."""

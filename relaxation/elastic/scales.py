@@ -1,0 +1,69 @@
+"""The magnitudes in which solvers see a problem. They steer the search, and never the verdict."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_models.dynamics.scaling import (
+    estimate_scales,
+    narrow_ranges,
+    observed_scales,
+    row_scales,
+    typical_point,
+)
+from pyomo_models.support.arrays import Floats
+from relaxation.limits.catalogue import Limits
+
+_RESCALE_BEYOND = 100.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    columns: Floats  # magnitudes
+    centres: Floats  # the solver works on `(column - centre) / step`
+    steps: Floats
+    typical: Floats  # a point at which slopes are informative
+    equations: Floats
+    rules: Floats
+    limits: Floats
+    objective: float
+
+    @classmethod
+    def estimated(cls, limits: Limits) -> "Scales":
+        return cls._around(limits, estimate_scales(limits.structure), None)
+
+    def corrected(self, limits: Limits, point: Floats) -> "Scales | None":
+        """With a solution's magnitudes, if the estimate was far out."""
+        seen = observed_scales(limits.system, self.columns, point)
+        is_far_out = np.abs(np.log(seen / self.columns)) > math.log(_RESCALE_BEYOND)
+        is_narrow = (narrow_ranges(limits.structure, point)[1] > 0) & (self.centres == 0)
+        if not np.any((is_far_out | is_narrow) & ~_is_counted(limits)):
+            return None
+        return self._around(limits, np.where(is_far_out, seen, self.columns), point)
+
+    @classmethod
+    def _around(cls, limits: Limits, scale: Floats, point: Floats | None) -> "Scales":
+        system, structure, is_counted = limits.system, limits.structure, _is_counted(limits)
+        scale = np.where(is_counted, 1.0, scale)
+        narrow = np.zeros((2, system.width)) if point is None else narrow_ranges(structure, point)
+        centres, widths = (each * ~is_counted for each in narrow)
+        steps = np.where(widths > 0, widths, scale)
+        typical = typical_point(system, scale, point)
+        variables = np.array([symbol.is_variable_type() for symbol in system.symbols], dtype=bool)
+        (slope,) = abs(system.objective.jacobian(typical)) @ (steps * structure.open_columns)
+        equations, rules = (
+            row_scales(each.rows, each.families, steps * variables, typical)
+            for each in (system.equations, system.rules)
+        )
+        sizes = limits.magnitudes(scale, point, widths)
+        objective = float(slope) if 0 < slope < np.inf else 1.0
+        return cls(scale, centres, steps, typical, equations, rules, sizes, objective)
+
+
+def _is_counted(limits: Limits) -> np.ndarray:
+    """Integers and the members of ordered sets, which no solver may see moved or stretched."""
+    result = limits.system.integer.copy()
+    for _, members in limits.system.ordered_sets:
+        result[members] = True
+    return result

@@ -1,0 +1,1 @@
+"""What the user wished for, and what is physics or data."""

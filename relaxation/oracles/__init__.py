@@ -1,0 +1,1 @@
+"""One question about limits, and one judged answer."""

@@ -1,0 +1,66 @@
+"""What to try, in order, when a solve fails."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyomo_models.solver.problem import Status
+from pyomo_models.support.arrays import Floats
+from relaxation.elastic.arrays import SETTLED
+from relaxation.elastic.definition import Question
+from relaxation.oracles.answers import Trial
+from relaxation.oracles.engines import Tactic
+from relaxation.oracles.solving import Form, Solver
+
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+NEARBY: Mapping[str, Any] = {"mu_init": 1e-3, **dict.fromkeys(_PUSHES, 1e-4)}
+POLISH: Mapping[str, Any] = {**NEARBY, "mu_init": 1e-8}
+# Where a dropped limit leaves an input nearly free, the usual barrier throws it far away.
+_GENTLE: Mapping[str, Any] = {**dict.fromkeys(NEARBY, 1e-6), "bound_mult_init_method": "mu-based"}
+# Unscaled, so strict a pivot test would put off most pivots and make each step ten times dearer.
+CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "mumps_scaling": 7, "min_refinement_steps": 1}
+_ADAPTIVE: Mapping[str, Any] = {**CAREFUL, "mu_strategy": "adaptive"}
+
+_FOR_VIOLATION = NEARBY, _GENTLE, _ADAPTIVE, CAREFUL
+_FOR_SLIVERS = _ADAPTIVE, NEARBY, _GENTLE, CAREFUL  # the best plan often lies in one
+_USUAL_GAP = 1e-4  # of an integer search for the best plan, as in HiGHS
+_LATER_SEARCH = 20.0  # seconds, for an integer search that does not decide the verdict
+
+
+def optimise(
+    solver: Solver, question: Question, start: Floats, *, shown: bool = False, tries: int = 4
+) -> Trial:
+    """A solve that wanders seldom comes back, so each is cut short for the next tactic.
+
+    `shown` says that the user is to see the plan.
+    """
+    is_violation = question.minimise is not None or question.more_time
+    first = Tactic(
+        interior=shown and is_smooth_in_time(solver),
+        gap=1e-6 if is_violation and not shown else _USUAL_GAP,
+        seconds=_LATER_SEARCH,
+    )
+    best = None
+    is_easy = is_violation and solver.form is not Form.SMOOTHED
+    for count, hints in enumerate((_FOR_VIOLATION if is_easy else _FOR_SLIVERS)[:tries]):
+        tactic = replace(first, warm=False, interior=False) if count else first
+        limit = {"max_iter": max(solver.patience, 200) if hints is CAREFUL else solver.patience}
+        trial = solver.solve(question, start, replace(tactic, hints={**hints, **limit}))
+        if trial.solved or _is_final(solver, trial, tactic.interior):
+            return trial
+        best = trial if best is None or (trial.fits and not best.fits) else best
+    assert best is not None
+    return best
+
+
+def is_smooth_in_time(solver: Solver) -> bool:
+    return bool(solver.system.time_sets) and not solver.system.is_discrete
+
+
+def _is_final(solver: Solver, trial: Trial, was_interior: bool) -> bool:
+    if trial.bound is not None or solver.system.is_discrete:
+        return True
+    if trial.message == SETTLED:
+        return True
+    is_word = trial.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+    return is_word and (solver.only_plan is not None or (solver.is_exact and not was_interior))
