@@ -15,6 +15,7 @@ nav:
       - infeasible.md
   - Diagnose:
       - diagnosing.md
+      - shapes.md
       - reports.md
       - idaes.md
       - transformation.md

@@ -28,7 +28,8 @@ def blocks(page):
 )
 def test_the_examples_run(page, dynrelax, tmp_path, monkeypatch, capsys):
     (tmp_path / "docs").mkdir()
-    shutil.copy(ROOT / "docs" / "tank.py", tmp_path / "docs")
+    for example in (ROOT / "docs").glob("*.py"):
+        shutil.copy(example, tmp_path / "docs")
     monkeypatch.syspath_prepend(tmp_path / "docs")
     for table in ("_cls", "_doc"):  # an example may stand in for ipopt
         monkeypatch.setattr(SolverFactory, table, dict(getattr(SolverFactory, table)))
