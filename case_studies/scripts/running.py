@@ -106,6 +106,8 @@ class Run:
         text = " ".join(str(error.msg if isinstance(error, SyntaxError) else error).split())
         is_encoding = "decode" in text or "null bytes" in text
         remedy = "Save it as UTF-8." if is_encoding else "Correct it so that it runs as Python."
+        if isinstance(error, ModuleNotFoundError):
+            remedy = "Install it where dynrelax is installed."
         place = self.place_of_error(error)
         return ModelError(
             f"'{label}' failed{place and f' at {place}'}: {type(error).__name__}: "

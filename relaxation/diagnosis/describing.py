@@ -147,7 +147,7 @@ class Describer:
             return "conflict"
         if any(self._tightens(limit, binding[limit]) for limit in clash.limits):
             return "intermediate"
-        if any(self._is_terminal(limit) for limit in clash.limits):
+        if any(self._is_terminal(each) and not self._is_total(each) for each in clash.limits):
             return "terminal"
         on_process = sum(not self._is_on_inputs(limit) for limit in clash.limits)
         return "tendency" if on_process == 1 or len(clash.limits) == 1 else "conflict"
@@ -172,7 +172,13 @@ class Describer:
         return bool(tighter[points[binding]].any())
 
     def _is_terminal(self, limit: Limit) -> bool:
-        return bool(np.all(self._relations.points[limit.rows] == len(self._system.times) - 1))
+        last = len(self._system.times) - 1
+        return bool(np.all(self._relations.points[limit.rows] == last))
+
+    def _is_total(self, limit: Limit) -> bool:
+        """A sum over the horizon is complete at its end, but is no condition on the end."""
+        points = self._system.points[self._relations.rows.take(limit.rows).used_columns()]
+        return len(np.unique(points[points != TIMELESS])) > max(len(self._system.times) / 2, 2)
 
     def _is_on_inputs(self, limit: Limit) -> bool:
         system, structure = self._system, self._structure

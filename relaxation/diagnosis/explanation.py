@@ -27,7 +27,7 @@ from relaxation.results.records import Conflict, Repair, Verification
 
 _LARGE, _ABSURD = 10.0, 100.0  # times a limit's own size
 _LEADING = 3  # repairs, for whose sake the mesh is refined
-_PATIENCE, _PATIENCE_SHARE = 60.0, 20.0  # seconds, or times what the verdict took
+_PATIENCE, _PATIENCE_SHARE = 60.0, 6.0  # seconds, or times what the verdict took
 
 
 @dataclass(frozen=True)

@@ -162,7 +162,10 @@ class Feasibility:
         hints = {"max_iter": solver.patience, "expect_infeasible_problem": "yes"}
         for form in filter(self._suits, Form if is_first else [solver.form]):
             solver.form = form
-            trial = self._polished(self._least(likely[0]), start, hints)
+            # A flowsheet comes initialised in its own units; the usual barrier would undo that.
+            is_kept = form is Form.OWN_UNITS and any(each.is_packaged for each in solver.all)
+            own = {**NEARBY, **hints} if is_kept else hints
+            trial = self._polished(self._least(likely[0]), start, own)
             if trial.solved or trial.status is Status.INFEASIBLE:
                 break
         else:

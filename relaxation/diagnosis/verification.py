@@ -78,7 +78,7 @@ class Verifier:
                 None,
                 "the model's equations depend on its choices"
                 if has_rules
-                else "no step depends on the one before",
+                else "no state was recognised that carries from step to step",
             )
         stepped = step_through(structure, plan, self._solver.scales.columns)
         if stepped is None:

@@ -20,6 +20,7 @@ from relaxation.results.records import ConflictLimit, Frontier, Trace
 
 MOST_LIMITS = 8
 _MOST_POINTS = 1200
+_FLAT = 1e-5
 
 
 def plot_limits(result: Content, name: str | None = None, ax: Any = None) -> Figure:
@@ -197,6 +198,9 @@ def _draw_bound(
 ) -> None:
     axes.plot(times, bounds, color=style.LIMIT, lw=1.1, ls="--", label="limit")
     axes.margins(y=0.12)
+    low, high = axes.get_ylim()
+    if high - low < _FLAT * (size := max(abs(low), abs(high))):  # or the solver's noise fills it
+        axes.set_ylim(low - 0.1 * size, high + 0.1 * size)
     _label(axes, result, limit)
 
 

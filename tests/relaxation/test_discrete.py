@@ -233,3 +233,15 @@ def test_more_time_is_offered_only_where_no_data_need_be_invented():
 def test_the_data_lead_where_only_a_packages_range_could_move():
     text = str(diagnose(build("fixed_spec_cooler")))
     assert text.index("heat_duty[0.0]") < text.index("range of validity")
+
+
+def test_a_total_over_a_list_of_steps_is_no_terminal_condition():
+    m, steps = pyo.ConcreteModel(), set(range(8))
+    m.level, m.pump = pyo.Var(steps, bounds=(0, 2)), pyo.Var(steps, bounds=(0, None))
+    m.balance = pyo.ConstraintList()
+    for k in range(8):
+        m.balance.add(m.level[k] == (m.level[k - 1] if k else 0) + 1 - m.pump[k])
+    m.budget = pyo.Constraint(expr=sum(m.pump.values()) <= 5)
+    result = diagnose(m)
+    assert repairs_of(result) == pytest.approx({("budget", "upper"): 1, ("level[*]", "upper"): 1})
+    assert (result.axis.symbol, result.conflicts[0].kind) == ("step", "tendency")

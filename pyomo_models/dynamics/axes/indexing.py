@@ -29,12 +29,20 @@ class PlainSet:
     at: Indices = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @property
+    def is_named(self) -> bool:
+        """Pyomo gives a block to a set that it makes from a list, but no name there."""
+        whole = None if self.source is None else self.source.parent_component()
+        return whole is not None and whole.parent_block().component(whole.local_name) is whole
+
+    @property
     def local_name(self) -> str:
-        return "" if self.source is None else self.source.local_name
+        return self.source.local_name if self.source is not None and self.is_named else ""
 
     @property
     def name(self) -> str:
-        return f"the index of {self.examples[0]}" if self.source is None else self.source.name
+        if self.source is not None and self.is_named:
+            return self.source.name
+        return f"the index of {self.examples[0]}"
 
     @property
     def is_numeric(self) -> bool:

@@ -44,7 +44,7 @@ class SteppedSet:
 
     @property
     def _lead(self) -> PlainSet:
-        return max(self.parts, key=lambda each: (each.source is not None, len(each.members)))
+        return max(self.parts, key=lambda each: (each.is_named, len(each.members)))
 
     @cached_property
     def members(self) -> list[Any]:
@@ -101,12 +101,12 @@ def find_steps(
     """`pattern` tells which symbols each owner's row holds. `time` overrides the choice."""
     name = time if time is None or isinstance(time, str) else time.name
     links = _Links(symbols, owners, pattern, is_equation)
-    named = [each for each in links.sets if each.source is not None and each.name == name]
+    named = [each for each in links.sets if each.is_named and each.name == name]
     named += [each for each in links.sets if name in each.examples]
     if name is not None and not named:
         if name == NO_TIME:
             return Steps()
-        raise unknown_name("set", name, (each.name for each in links.sets if each.source))
+        raise unknown_name("set", name, (each.name for each in links.sets if each.is_named))
     ranks = {each: links.likeness_to_time(each) for each in links.sets}
     left = sorted(links.sets, key=lambda each: (-ranks[each], -len(each.members)))
     axis, others, rivals = None, [], []
@@ -118,7 +118,7 @@ def find_steps(
                 others.append(SteppedSet(links.grown(inner, left).parts, within_step=True))
     for each in list(left):
         is_rival = axis is not None and not named and ranks[each] == ranks[axis.parts[0]]
-        if each in left and is_rival and each.source is not None and len(each.members) > _FEW:
+        if each in left and is_rival and each.is_named and len(each.members) > _FEW:
             rivals.append(each.name)
         if each in left and (ranks[each] > 1 or links.is_space(each)):
             others.append(links.grown(each, left))
