@@ -117,15 +117,21 @@ class Rows:
     def take(self, which: Indices | Flags, factors: Floats | float = 1.0) -> "Rows":
         """The chosen rows, which may repeat, each times its factor."""
         chosen = np.arange(len(self))[which]
-        picker = selector(chosen, len(self), factors)
-        by_old_row = picker.tocsc()
+        factors = np.zeros(len(chosen)) + factors
+        linear = self.linear[chosen]
+        linear.data = linear.data * np.repeat(factors, np.diff(linear.indptr))
+        linear.eliminate_zeros()
+        order = np.argsort(chosen, kind="stable")
+        counts = np.bincount(chosen, minlength=len(self))
+        starts = np.cumsum(counts) - counts
         groups = []
         for terms in self.groups:
-            uses = by_old_row[:, terms.rows].tocoo()
-            if uses.nnz:
-                kept = terms.select(uses.col)
-                groups.append(replace(kept, rows=uses.row, weights=kept.weights * uses.data))
-        return Rows(picker @ self.linear, self.constant[chosen] * factors, tuple(groups))
+            uses = counts[terms.rows]
+            if (lines := np.repeat(np.arange(len(terms)), uses)).size:
+                repeat = np.arange(len(lines)) - (np.cumsum(uses) - uses)[lines]
+                kept, rows = terms.select(lines), order[starts[terms.rows[lines]] + repeat]
+                groups.append(replace(kept, rows=rows, weights=kept.weights * factors[rows]))
+        return Rows(linear, self.constant[chosen] * factors, tuple(groups))
 
     def values(self, point: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -184,7 +190,11 @@ class Rows:
         return columns, slopes
 
     def used_columns(self) -> Flags:
-        return np.bincount(self.pattern.indices, minlength=self.width) > 0
+        used = np.zeros(self.width, dtype=bool)
+        used[self.linear.indices[self.linear.data != 0]] = True
+        for terms in self.groups:
+            used[terms.columns] = True
+        return used
 
     def curved(self, free: Flags) -> Flags:
         """Which rows are not affine in the free columns."""
