@@ -119,6 +119,15 @@ class Oracle:
             return trial.fits and not trial.plan.broken(kept, question.shifts)
 
         trial = optimise(solver, question, self.minima[0].point)
+        if (
+            solver.is_exact
+            and trial.solved
+            and not is_enough(trial)
+            and trial.total < _AT_THE_LIMIT
+        ):
+            # A faint least violation may be the optimality tolerance. Firm limits need a proof.
+            firm = optimise(solver, replace(question, gives={}, minimise=Measure({})), trial.point)
+            return firm if is_enough(firm) else trial
         if solver.is_exact or solver.only_plan is not None or is_enough(trial):
             return trial
         if trial.solved and np.abs(trial.point / solver.scales.columns).max() > _FAR_OUT:

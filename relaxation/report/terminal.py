@@ -60,7 +60,7 @@ def _conflicts(result: Content) -> Iterator[RenderableType]:
         for name, detail in text.details:
             yield _indented(plain(name + detail))
     if (more := len(texts) - _MOST_CONFLICTS) > 0:
-        yield plain(f"{more} more conflicts are in the JSON and HTML reports.")
+        yield plain(f"The JSON and HTML reports have {more} more.")
     if key := wording.key(result, kinds_too=False):
         yield _indented(plain(key, "dim"))
 

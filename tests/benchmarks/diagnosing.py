@@ -49,7 +49,7 @@ def run():
         explain_with_pyomo(),
     )
     yield report(
-        f"10 elements: {ours:.2f} s against Pyomo's {theirs:.0f} s", theirs / ours, at_least=100
+        f"10 elements: {ours:.2f} s against Pyomo's {theirs:.0f} s", theirs / ours, at_least=150
     )
     yield from report_shares(shares_of_a_diagnosis(10))
     counts = []
@@ -59,7 +59,7 @@ def run():
         yield report(f"batch reactor, {nfe} elements: solves", solves)
     yield report("solves at 500 elements over those at 10", counts[-1] / counts[0], at_most=1.2)
     seconds, ratio = map(statistics.median, zip(*map(in_plain_solves, [500] * 3), strict=True))
-    yield report(f"500 elements: {seconds:.1f} s, in plain solves", ratio, at_most=25)
+    yield report(f"500 elements: {seconds:.1f} s, in plain solves", ratio, at_most=12)
     yield from report_shares(shares_of_a_diagnosis(500))
     yield report("500 elements: peak memory [MB]", memory, at_most=1000)
     for tanks in (1, 2, 3):

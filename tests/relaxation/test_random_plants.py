@@ -15,6 +15,7 @@ SEEDS = st.integers(0, 10**6)
 
 @settings(max_examples=15)
 @example(292)  # two of its limits hold together only with inputs 1e15 times their size
+@example(381)  # a least violation of 5e-7 that is none
 @given(SEEDS)
 def test_verdict_conflicts_and_amounts_agree_with_linear_programs(seed):
     assert check_plant(seed) != "undetermined"
