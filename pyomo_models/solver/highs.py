@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows
-from pyomo_models.support.arrays import Floats
+from pyomo_models.support.arrays import Flags, Floats
 
 _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
@@ -18,6 +18,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
     "mip_abs_gap": 1e-7,
 }
+_LONGEST_CHECK = 10.0  # seconds
 _STATUS = {
     "kOptimal": Status.SOLVED,
     "kInfeasible": Status.INFEASIBLE,
@@ -45,31 +46,53 @@ def solve_linear(
     matrix, offsets = _affine(program.constraints, program, origin)
     costs, (constant,) = _affine(program.objective, program, origin)
     integer = np.zeros(0, bool) if program.choices is None else program.choices.integer[free]
-    highs: Any = highspy.Highs()
-    options = {**_OPTIONS, "output_flag": tee, "time_limit": seconds, "mip_rel_gap": gap}
-    for name, setting in options.items():
-        highs.setOptionValue(name, setting)
-    highs.passModel(
-        *matrix.shape[::-1],
-        matrix.nnz,
-        int(highspy.MatrixFormat.kRowwise),
-        int(highspy.ObjSense.kMinimize),
-        float(constant),
-        costs.toarray()[0],
-        program.scaled(instance.lower)[free],
-        program.scaled(instance.upper)[free],
-        instance.row_lower - offsets,
-        instance.row_upper - offsets,
-        matrix.indptr.astype(np.int32),
-        matrix.indices.astype(np.int32),
-        matrix.data,
-        np.resize(integer, matrix.shape[1]).astype(np.int32),
+    prices = costs.toarray()[0]
+    start, lower, upper = (
+        program.scaled(each)[free] for each in (instance.point, instance.lower, instance.upper)
     )
-    start = program.scaled(instance.point)[free]
-    if warm:
-        known = highspy.HighsSolution()
-        known.col_value = start
-        highs.setSolution(known)
+
+    def loaded(prices: Floats, upper: Floats, integer: Flags, seconds: float) -> Any:
+        highs: Any = highspy.Highs()
+        options = {**_OPTIONS, "output_flag": tee, "time_limit": seconds, "mip_rel_gap": gap}
+        for name, setting in options.items():
+            highs.setOptionValue(name, setting)
+        highs.passModel(
+            *matrix.shape[::-1],
+            matrix.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            float(constant),
+            prices,
+            lower,
+            upper,
+            instance.row_lower - offsets,
+            instance.row_upper - offsets,
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+            np.resize(integer, matrix.shape[1]).astype(np.int32),
+        )
+        if warm:
+            known = highspy.HighsSolution()
+            known.col_value = start
+            highs.setSolution(known)
+        return highs
+
+    if integer.any() and prices.any() and prices.min() >= 0 and not prices[integer].any():
+        # Slacks that do for the relaxation often do for whole numbers, and are then the least.
+        # That is far easier to check than to find.
+        relaxed = loaded(prices, upper, integer & False, seconds)
+        _run(relaxed, can_take_long=False)
+        if relaxed.getModelStatus().name == "kOptimal":
+            enough = np.where(prices > 0, np.fmax(relaxed.getSolution().col_value, lower), upper)
+            check = loaded(0 * prices, enough, integer, min(seconds / 4, _LONGEST_CHECK))
+            _run(check, can_take_long=True)
+            if check.getModelStatus().name == "kOptimal":
+                point = program.unscaled(np.array(check.getSolution().col_value), instance.point)
+                nothing = np.zeros(len(offsets)), np.zeros(len(free))
+                least = relaxed.getInfo().objective_function_value
+                return Solution(Status.SOLVED, "Optimal", point, *nothing, bound=least)
+    highs = loaded(prices, upper, integer, seconds)
     _run(highs, can_take_long=bool(integer.any()))
     outcome = highs.getModelStatus()
     status = _STATUS.get(outcome.name, Status.FAILED)

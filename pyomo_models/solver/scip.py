@@ -79,6 +79,7 @@ def solve_globally(
     model.hideOutput(not tee)
     model.setParams({"limits/time": min(seconds, 1e19), "limits/gap": gap, "limits/absgap": 1e-7})
     model.setParam("numerics/feastol", 1e-7)
+    model.setParam("constraints/nonlinear/tightenlpfeastol", False)  # SoPlex would print warnings
     choices, columns = program.choices, np.flatnonzero(program.free).tolist()
     lower, upper = program.scaled(instance.lower), program.scaled(instance.upper)
     centre = np.zeros(len(lower)) + program.centre

@@ -86,7 +86,7 @@ def irreducible_rows(model):
         model.write(path := f"{folder}/model.lp")
         highs.readModel(path)
     highs.setOptionValue("iis_strategy", int(highspy.IisStrategy.kIisStrategyIrreducible) + 2)
-    highs.setOptionValue("iis_time_limit", 60.0)
+    highs.setOptionValue("iis_time_limit", 30.0)
     seconds, (_, found) = timed(highs.getIis)
     return seconds, len(found.row_index_), len(found.col_index_)
 
