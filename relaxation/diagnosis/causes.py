@@ -17,7 +17,8 @@ from relaxation.oracles.answers import Trial
 from relaxation.oracles.solving import Solver
 
 _STANDS_OUT = 5.0  # times the usual step between neighbours
-_MOST_CHANGE = 3.0  # times a datum's own size
+_MOST_CHANGE = 10.0  # times a datum's own size, which undoes a slipped decimal point
+_MOST_STRETCH = 3.0  # times the horizon
 _ODD, _PLAIN, _CONSTANT = range(3)  # the order in which kinds of data are suspected
 
 
@@ -146,7 +147,7 @@ def _more_time(solver: Solver, closest: Trial) -> float | None:
     is_rate = np.isin(system.series, structure.rate_of)
     on_mesh = closest.on_equations * structure.is_discretisation
     slope = (on_mesh @ system.equations.rows.linear) @ (closest.point * is_rate)
-    if -slope * _MOST_CHANGE < closest.total or not _can_be_stretched(solver):
+    if -slope * _MOST_STRETCH < closest.total or not _can_be_stretched(solver):
         return None
     return float(closest.total / -slope)
 

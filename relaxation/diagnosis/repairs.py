@@ -75,6 +75,7 @@ class Repairer:
         self._evidence, self._oracle, self._solver = evidence, evidence.oracle, evidence.solver
         self._verifier = verifier
         self._shifts: dict[Combination, Shift] = {}
+        self._schedule: Trial | None = None  # choices that spare one repair often spare the next
         data = [each for each in self._solver.limits if each.source is Source.DATA]
         other_side = {each: data[at ^ 1] for at, each in enumerate(data) if not each.hard}
         movable = [each for each in (*self._oracle.limits, *data) if not each.hard]
@@ -214,7 +215,10 @@ class Repairer:
         solver, check = self._solver, self._verifier.check
         has_objective = solver.system.objective_component is not None
         # A vertex uses the new room wherever that is no worse, and so says little of the times.
-        sparing = most_sparing(solver, shift) if solver.is_exact or not has_objective else None
+        sparing = None
+        if solver.is_exact or not has_objective:
+            sparing = most_sparing(solver, shift, self._schedule or shift.trial)
+            self._schedule = sparing if solver.system.is_discrete else None
         best = best_after(solver, shift) if has_objective else sparing
         if best is None:
             return replace(shift, sparing=sparing)
@@ -246,14 +250,14 @@ def best_after(solver: Solver, shift: Shift) -> Trial | None:
     return trial if trial.solved or (trial.fits and trial.bound is not None) else None
 
 
-def most_sparing(solver: Solver, shift: Shift) -> Trial | None:
+def most_sparing(solver: Solver, shift: Shift, near: Trial) -> Trial | None:
     room = room_after(solver, shift)
     data = {limit: room[limit] for limit in room if limit.source is Source.DATA}
     gives = {limit: Give(room[limit], "point") for limit in room if limit not in data}
     if all(len(limit.rows) == 1 for limit in gives) and not solver.is_exact:
         return shift.trial
     question = Question(gives, shifts=data, minimise=solver.by_size(gives))
-    trial = optimise(solver, question, shift.trial.point, shown=True)
+    trial = optimise(solver, question, near.point, shown=True)
     return trial if trial.fits else None
 
 

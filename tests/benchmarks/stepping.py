@@ -12,6 +12,7 @@ from relaxation import diagnose
 from tests.benchmarks.measuring import in_fresh_process, report, timed
 
 GALLERY = Path(__file__).parents[1] / "gallery"
+IIS_STRATEGY = "FromLp", "Irreducible", "Relaxation"
 
 
 def island(**settings):
@@ -85,7 +86,9 @@ def irreducible_rows(model):
     with tempfile.TemporaryDirectory() as folder:
         model.write(path := f"{folder}/model.lp")
         highs.readModel(path)
-    highs.setOptionValue("iis_strategy", int(highspy.IisStrategy.kIisStrategyIrreducible) + 2)
+    # With whole numbers kept it does not finish in its time limit, so it gets the relaxation.
+    ways = (getattr(highspy.IisStrategy, f"kIisStrategy{each}") for each in IIS_STRATEGY)
+    highs.setOptionValue("iis_strategy", sum(map(int, ways)))
     highs.setOptionValue("iis_time_limit", 30.0)
     seconds, (_, found) = timed(highs.getIis)
     return seconds, len(found.row_index_), len(found.col_index_)
