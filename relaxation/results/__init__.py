@@ -1,0 +1,1 @@
+"""The frozen records that a diagnosis is made of."""
