@@ -1,5 +1,6 @@
 import gc
 import logging
+import signal
 
 import pytest
 from click.testing import CliRunner
@@ -21,6 +22,12 @@ def pytest_collection_finish():
     # Otherwise each full collection scans every library that the tests imported.
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_is_heard():
+    """A job in a shell's background starts with SIGINT ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -37,6 +37,7 @@ class Check:
     excess: Floats = field(default_factory=lambda: np.zeros(0))  # simulated, for each limit
     tolerance: Floats = field(default_factory=lambda: np.zeros(0))
     members: Floats = field(default_factory=lambda: np.zeros(0))  # simulated, at the mesh points
+    planned: Floats = field(default_factory=lambda: np.zeros(0))  # each limit's excess in the plan
     rough_elements: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     @property

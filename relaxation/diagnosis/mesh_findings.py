@@ -57,12 +57,14 @@ def is_mesh_error(solver: Solver, clash: Clash, checks: Sequence[Check]) -> bool
     numbers = [limit.number for limit in clash.limits]
     sizes = solver.scales.limits[numbers]
     violation = (clash.trial.plan.excess[numbers] / sizes).max()
-    room = sizes * max(_LEFT_OVER * violation, NEGLIGIBLE / 2)
-    return any(
-        check.excess.size
-        and np.all(check.excess[numbers] <= np.minimum(room, check.tolerance[numbers]))
-        for check in checks
-    )
+
+    def keeps_them(check: Check) -> bool:
+        # A plan that breaks a limit faintly, and still does in simulation, shows nothing.
+        own = (check.planned[numbers] / sizes).max()
+        room = sizes * max(_LEFT_OVER * min(violation, own), NEGLIGIBLE / 2)
+        return bool(np.all(check.excess[numbers] <= np.minimum(room, check.tolerance[numbers])))
+
+    return any(keeps_them(check) for check in checks if check.planned.size)
 
 
 def mesh_error(solver: Solver, clash: Clash, fatal: bool) -> Finding:

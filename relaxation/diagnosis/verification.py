@@ -153,7 +153,10 @@ class Verifier:
                     Breach(limit, float(beyond), time, symbol, bool(on_point), bool(by_quadrature))
                 )
         deviation = float(self._errors(plan, simulation).max())
-        return Check(not breaches, "", tuple(breaches), deviation, excess, tolerance, on_mesh)
+        planned = limits.largest(limits.excess(plan))
+        return Check(
+            not breaches, "", tuple(breaches), deviation, excess, tolerance, on_mesh, planned
+        )
 
     def _time(self, plan: Floats, row: int, on_mesh: Floats, between: Floats) -> float | None:
         times, point = real_times(self._system, plan), self._limits.relations.points[row]

@@ -21,7 +21,7 @@ def run():
     for (few, before), (many, after) in pairwise(figures.items()):
         step = f"{few} to {many} elements"
         yield report(
-            f"{step}: {before[0]:.2f} to {after[0]:.2f} s", after[0] / before[0], at_most=15
+            f"{step}: {before[0]:.2f} to {after[0]:.2f} s", after[0] / before[0], at_most=12
         )
         yield report(
             f"{step}: {before[1]:.0f} to {after[1]:.0f} MB", after[1] / before[1], at_most=12

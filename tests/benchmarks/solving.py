@@ -109,7 +109,7 @@ def run():
         yield report(f"{name}: objectives differ by", gap, at_most=1e-5)
         target = {"at_most": 0.6} if name == "batch reactor" else {}
         yield report(f"{name}: {ours:.2f} s against {theirs:.2f} s", ratios[-1], **target)
-    yield report("geometric mean", statistics.geometric_mean(ratios), at_most=0.6)
+    yield report("geometric mean", statistics.geometric_mean(ratios), at_most=0.33)
     shares = sorted((shares_of_a_solve() for _ in range(3)), key=lambda each: each["IPOPT"])[1]
     yield report("batch reactor: share of time outside IPOPT", 1 - shares["IPOPT"], at_most=0.25)
     yield from report_shares(shares)

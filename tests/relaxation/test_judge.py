@@ -135,3 +135,17 @@ def test_phases_in_scaled_time_on_two_blocks_run_in_order():
     expected = {"far": (1, 2, 2), "leg[1].u[*]": (0.5, 0, 1), "leg[2].u[*]": (0.5, 1, 2)}
     assert windows == {name: pytest.approx(each, abs=1e-3) for name, each in expected.items()}
     assert all(repair.verified for repair in result.repairs)
+
+
+def test_a_plan_that_runs_time_backwards_does_not_put_the_blame_on_the_mesh():
+    """With a negative duration, a speed just below zero covers any distance."""
+    m = models.timed(1)
+    m.duration, m.push = pyo.Var(bounds=(None, 15)), pyo.Var(m.t, bounds=(-3, 1), initialize=0)
+    drag = lambda m, t: m.duration * (m.push[t] - 1e-3 * m.v[t] ** 2)  # noqa: E731
+    models.add_state(m, m.t, "v", drag, 0, bounds=(0, None))
+    models.add_state(m, m.t, "x", lambda m, t: m.duration * m.v[t], 0, bounds=(0, 150))
+    m.arrive, m.stop = pyo.Constraint(expr=m.x[1] == 100), pyo.Constraint(expr=m.v[1] == 0)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=15)
+    result = diagnose(m)
+    assert result.verdict == "infeasible"
+    assert models.repairs_of(result)["duration", "upper"] == pytest.approx(1.557, abs=2e-3)
