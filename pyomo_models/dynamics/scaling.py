@@ -15,6 +15,7 @@ _TOKEN, _DOUBT = 1e4, 1e-3  # what is so many times too small counts that much l
 _ROUNDS = 12
 _HOPS = 4
 _NEGLIGIBLE = 1e-7
+_TRACE = 1e-2
 
 
 def estimate_scales(structure: Structure) -> Floats:
@@ -47,6 +48,24 @@ def estimate_scales(structure: Structure) -> Floats:
         _observe_equations(fit, structure, physics, scale)
         scale = fit.solve()[system.families]
     return scale
+
+
+def scales_at(system: System, estimate: Floats, point: Floats) -> Floats:
+    """The magnitudes at one solution, such as an initialised flowsheet, for finding others.
+
+    A trace or a rate that is about zero there may grow, so it gets a share of the size at which
+    it would count in an equation.
+    """
+    rows = system.equations.rows
+    slopes = abs(rows.jacobian(point)).tocoo()
+    slopes.data[~np.isfinite(slopes.data)] = 0.0
+    terms, reach = np.abs(rows.constant), np.zeros(system.width)
+    np.maximum.at(terms, slopes.row, slopes.data * np.abs(point[slopes.col]))
+    live = slopes.data > 0
+    np.maximum.at(reach, slopes.col[live], terms[slopes.row[live]] / slopes.data[live])
+    sizes = np.maximum(np.abs(point), _TRACE * np.minimum(reach, estimate))
+    sizes = _by_family(system, np.maximum, sizes)
+    return np.where(sizes > 0, sizes, estimate)
 
 
 def observed_scales(system: System, scale: Floats, point: Floats) -> Floats:

@@ -147,17 +147,24 @@ class Structure:
         in_dynamics = rows.take(self.is_local & ~self.is_isolated).used_columns()
         defined = system.free & (system.points == TIMELESS) & ~in_dynamics
         is_target = self.is_isolated & (rows.count(defined) == 0) & (first == last)
-        if system.axis.kind == "space":
-            is_target &= rows.count(self._is_far_inlet) == 0
+        is_target &= rows.count(self.is_far_inlet) == 0
         return (is_target & ~self._is_physics) | self.is_wish
 
     @cached_property
-    def _is_far_inlet(self) -> Flags:
-        """Along a length, the far end of a state that nothing sets at the near one."""
+    def is_far_inlet(self) -> Flags:
+        """Along a length, the far end of a stream that nothing sets at the near one.
+
+        Its conditions may be on what follows from the states, as a temperature from an enthalpy.
+        """
         system, rows = self.system, self.system.equations.rows
-        conditions = rows.take((rows.count(system.free) == 1) & ~self.is_discretisation)
-        is_set = system.is_first & (~system.free | conditions.used_columns())
-        is_open = (self.rate_of >= 0) & ~system.series_with(is_set)
+        if system.axis.kind != "space":
+            return np.zeros(system.width, dtype=bool)
+        unknown = system.free & (system.is_first | (system.points == TIMELESS))
+        at_inlet = (rows.count(system.free & ~unknown) == 0) & ~self.is_discretisation
+        loose = np.zeros(system.width, dtype=bool)
+        loose[unknown] = undetermined_columns(rows.pattern[at_inlet][:, unknown])
+        is_open = system.series_with(loose & system.is_first)
+        is_open &= np.any(is_open & (self.rate_of >= 0))
         return is_open[system.series] & (system.points == len(system.times) - 1)
 
     @cached_property
@@ -170,9 +177,7 @@ class Structure:
         result[fixed] = self._alone(system.series[fixed], system.points[fixed])
         if system.mesh is not None and len(system.times) == 2:
             varies |= self.rate_of[system.series] >= 0
-        if system.axis.kind == "space":
-            varies &= ~self._is_far_inlet
-        return result & varies
+        return result & varies & ~self.is_far_inlet
 
     @cached_property
     def open_columns(self) -> Flags:

@@ -155,9 +155,7 @@ class System:
 
     @cached_property
     def expression_size(self) -> float:
-        """Roughly what an iteration of a solver costs, in variables of a simple model."""
-        groups = self.equations.rows.groups + self.inequalities.rows.groups
-        return self.width + sum(len(terms) * len(terms.shape) for terms in groups) / 10
+        return self.equations.rows.size + self.inequalities.rows.size - self.width
 
     @cached_property
     def is_first(self) -> Flags:

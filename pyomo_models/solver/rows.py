@@ -98,6 +98,11 @@ class Rows:
     def width(self) -> int:
         return self.linear.shape[1]
 
+    @property
+    def size(self) -> float:
+        """Roughly what an iteration of a solver costs, in variables of a simple model."""
+        return self.width + sum(len(terms) * len(terms.shape) for terms in self.groups) / 10
+
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal only for the same functions."""
         arrays = [self.linear.data, self.linear.indices, self.linear.indptr, self.constant]

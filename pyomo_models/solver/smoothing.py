@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_models.solver.problem import Instance, Program, Solution
-from pyomo_models.solver.rows import Rows, Terms
+from pyomo_models.solver.rows import Rows, Terms, selector
 from pyomo_models.solver.shapes import NUMPY, Instruction, Shape, replay
-from pyomo_models.support.arrays import Floats
+from pyomo_models.support.arrays import Floats, Indices
 
 _SQUARED: Shape = (("literal", 2.0), ("power", 2))
 _SHARE = 2e-4  # of its usual size, over which a kink is rounded
@@ -55,12 +55,8 @@ class Smoothed:
                 terms, shape=_rounded(terms, typical).shape[:-1], rows=lines, weights=ones
             )
             size = float(np.nanmax(np.abs(argument.values(typical)), initial=0.0)) or 1.0
-            square = Terms(
-                (("symbol", 0), *_SQUARED), own[:, None], ones[:, None][:, :0], lines, -ones
-            )
-            definition = Rows(sparse.csr_array((len(terms), width)), 0 * ones, (argument, square))
-            definitions.append(definition.take(lines, 1 / size))
             is_norm = terms.shape[-1][0] == "abs" or _SQUARED[0] in terms.shape
+            definitions.append(_definition(argument, own, width, size, is_norm))
             floors.append(np.full(len(terms), -np.inf if is_norm else 0.0))
             scales.append(ones * size**0.5)
             roots.append(
@@ -88,6 +84,23 @@ class Smoothed:
             row_multipliers=solution.row_multipliers[: self._height],
             bound_multipliers=solution.bound_multipliers[: self._width],
         )
+
+
+def _definition(argument: Terms, roots: Indices, width: int, size: float, is_norm: bool) -> Rows:
+    """For a norm `argument / r - r`, which is convex where `argument - r**2` is not."""
+    lines, ones = argument.rows, np.ones(len(argument))
+    if not is_norm:
+        square = Terms(
+            (("symbol", 0), *_SQUARED), roots[:, None], ones[:, None][:, :0], lines, -ones
+        )
+        rows = Rows(sparse.csr_array((len(lines), width)), 0 * ones, (argument, square))
+        return rows.take(lines, 1 / size)
+    quotient = replace(
+        argument,
+        shape=(*argument.shape, ("symbol", argument.columns.shape[1]), ("quotient", 2)),
+        columns=np.column_stack([argument.columns, roots]),
+    )
+    return Rows(selector(roots, width, -1.0), 0 * ones, (quotient,)).take(lines, size**-0.5)
 
 
 def _rounded(terms: Terms, typical: Floats) -> Terms:

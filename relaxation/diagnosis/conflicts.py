@@ -7,21 +7,13 @@ import numpy as np
 
 from relaxation.judge import TOLERANCE
 from relaxation.limits.limit import Limit
-from relaxation.oracles.answers import Feasible, Infeasible, Trial
+from relaxation.oracles.answers import Feasible, FeasibleAfterAllError, Infeasible, Trial
 from relaxation.oracles.oracle import Oracle, culprits
 from relaxation.oracles.solving import ordered
 from relaxation.search.conflicts import ConflictSearch
 from relaxation.search.knowledge import Knowledge, Outcome, Reply
 
 _WITNESSES_SIMULATED = 3
-
-
-class FeasibleAfterAllError(Exception):
-    """A later solve met every limit, which the first ones had missed."""
-
-    def __init__(self, trial: Trial) -> None:
-        super().__init__()
-        self.trial = trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +37,7 @@ class Evidence:
         self.closest = closest = oracle.minima[0]
         self.plans: list[Trial] = []
         self.before_dropping: Callable[[Limit], object] = lambda _: None
+        self._patient = True
         self._least: dict[frozenset[Limit], Trial] = {}
         limits, plan = self.solver.limits, closest.plan
         is_broken = limits.is_given & (plan.members > TOLERANCE * plan.sizes)
@@ -54,7 +47,9 @@ class Evidence:
         }
         self.knowledge: Knowledge[Limit] = Knowledge(self._check)
         least_pull_first = sorted(oracle.limits, key=lambda each: closest.pull[each.number])
-        self.search = ConflictSearch(least_pull_first, self.knowledge, self._try_repair)
+        self.search = ConflictSearch(
+            least_pull_first, self.knowledge, self._try_repair, self._probe
+        )
         for trial in oracle.minima:
             self.note(trial)
         if not self.excused and not self.solver.system.is_discrete:
@@ -69,6 +64,9 @@ class Evidence:
         if is_alone and not (limit.hard or self.excused) and len(self.search.cores) == 1:
             self.before_dropping(limit)
 
+    def _probe(self, limits: frozenset[Limit]) -> None:
+        self.oracle.probe(limits, self.excused, self._least.get(limits, self.closest))
+
     def note(self, trial: Trial) -> None:
         if not trial.plan.broken(self.solver.all):
             raise FeasibleAfterAllError(trial)
@@ -80,12 +78,15 @@ class Evidence:
         return Reply(Outcome.HOLDS, frozenset(limits) - {*trial.plan.broken(limits, self.excused)})
 
     def _check(self, kept: frozenset[Limit]) -> Reply[Limit]:
-        answer = self.oracle.check(kept, self.excused)
+        larger = (trial for limits, trial in self._least.items() if kept <= limits)
+        known = sorted(larger, key=lambda each: each.total)
+        answer = self.oracle.check(kept, self.excused, known=known, patiently=self._patient)
         if isinstance(answer, Feasible):
             return self._kept_by(answer.trial)
         if isinstance(answer, Infeasible):
             self._least[kept] = answer.evidence or self.closest
             return Reply(Outcome.FAILS, frozenset(answer.culprits))
+        self._patient = False  # a model on which every tactic has failed once will do so again
         return Reply(Outcome.UNKNOWN)
 
     def witnesses(self, limits: Collection[Limit], excusing: bool = True) -> Iterator[Trial]:

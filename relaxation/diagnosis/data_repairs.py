@@ -1,19 +1,22 @@
 """Confirms the likeliest changes to data by solving."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_models.dynamics.trajectories import Trajectories, doc_and_unit, time_unit
+from pyomo_models.support.background import Job
 from relaxation.diagnosis import causes
-from relaxation.diagnosis.checks import Check
+from relaxation.diagnosis.checks import NOTABLE_DEVIATION, Check
 from relaxation.diagnosis.describing import Describer
 from relaxation.diagnosis.repairs import shift_question
 from relaxation.diagnosis.verification import Verifier
 from relaxation.elastic.definition import Question
 from relaxation.limits.limit import Limit
-from relaxation.oracles.answers import Trial
+from relaxation.oracles.answers import OutOfTimeError, Trial
+from relaxation.oracles.engines import Engines
 from relaxation.oracles.oracle import Oracle
 from relaxation.oracles.solving import Solver
 from relaxation.oracles.tactics import optimise
@@ -23,7 +26,31 @@ _MOST_FOUND, _MOST_TRIED = 3, 5
 _LARGE_MODEL = 20_000  # in the size of its expressions; it gets fewer tries
 
 
-def data_repairs(oracle: Oracle, verifier: Verifier) -> Iterator[Repair]:
+@dataclass(frozen=True)
+class Found:
+    repairs: list[Repair]
+    solves: int
+    iterations: int
+    is_cut_short: bool
+
+
+@contextmanager
+def data_repairs(oracle: Oracle, verifier: Verifier) -> Iterator[Callable[[], Found]]:
+    """They need the least violation only, so a spare core seeks them during the block."""
+    solver, engines = oracle.solver, oracle.solver.engines
+
+    def seek() -> Found:
+        own = engines.for_a_job()
+        repairs: list[Repair] = []
+        with suppress(OutOfTimeError):
+            repairs.extend(_confirmed(oracle, verifier, own))
+        return Found(repairs, own.solves, own.iterations, own.is_out_of_time())
+
+    with Job(seek, aside=engines.may_fork and not solver.is_linear and not solver.is_exact) as job:
+        yield job.result
+
+
+def _confirmed(oracle: Oracle, verifier: Verifier, engines: Engines) -> Iterator[Repair]:
     solver, closest = oracle.solver, oracle.minima[0]
     is_large = solver.system.expression_size > _LARGE_MODEL
     likely = causes.suspects(solver, _with_multipliers(oracle))[
@@ -33,6 +60,7 @@ def data_repairs(oracle: Oracle, verifier: Verifier) -> Iterator[Repair]:
         return
     limits = solver.limits.with_data(each for one in likely for each in one.drafts(solver))
     wider = solver.with_limits(limits)
+    wider.engines = engines
     by_name = {(each.name, each.sign): each for each in list(limits)[len(solver.limits) :]}
     found = 0
     for suspect in likely:
@@ -58,7 +86,8 @@ def _with_multipliers(oracle: Oracle) -> Trial:
 
 def _moved(solver: Solver, datum: Limit, oracle: Oracle, verifier: Verifier) -> Repair | None:
     question = shift_question(solver, [datum], oracle.suspects)
-    trial = optimise(solver, question, oracle.minima[0].point, shown=True, tries=1)
+    closest = oracle.minima[0]
+    trial = optimise(solver, question, closest.point, shown=True, tries=1, patience=oracle.patience)
     amount = float(trial.plan.excess[datum.number])
     if not trial.solved or trial.plan.broken(solver.all) or not amount > 0:
         return None
@@ -69,13 +98,22 @@ def _moved(solver: Solver, datum: Limit, oracle: Oracle, verifier: Verifier) -> 
     check = Check(None, "it changes an equation")
     if not datum.equations.size or (is_start and not solver.system.axis.stepped):
         check = verifier.check(trial)
+    strays = check.verified is False and (check.deviation or 0.0) > NOTABLE_DEVIATION
+    if strays and (check.deviation or 0.0) > 2 * (verifier.check(closest).deviation or 0.0):
+        return None  # it works by grace of the mesh
     change = Describer(solver).change(datum, amount, [trial.point])
     return _record(solver, change, trial, check)
 
 
 def _more_time(solver: Solver, closest: Trial) -> Repair | None:
     system = solver.system
-    trial = optimise(solver, Question(more_time=True), closest.point, tries=2)
+    trial = optimise(
+        solver,
+        Question(more_time=True),
+        closest.point,
+        tries=2,
+        patience=solver.patience_after(closest),
+    )
     if not trial.solved or not trial.total > 0:
         return None
     start, end = system.times[[0, -1]].tolist()

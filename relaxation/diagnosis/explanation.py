@@ -12,8 +12,9 @@ from pyomo_models.support.errors import listing
 from relaxation.diagnosis import mesh_findings, proving
 from relaxation.diagnosis.checks import Check
 from relaxation.diagnosis.conflicts import Clash, Evidence
-from relaxation.diagnosis.data_repairs import data_repairs
+from relaxation.diagnosis.data_repairs import Found, data_repairs
 from relaxation.diagnosis.describing import Describer
+from relaxation.diagnosis.faults import time_is_up
 from relaxation.diagnosis.repairs import Repairer, Shift, room_after
 from relaxation.diagnosis.verification import Verifier
 from relaxation.elastic.definition import Question
@@ -67,7 +68,10 @@ class Explanation:
                 + max(_PATIENCE, _PATIENCE_SHARE * spent)
             )
         try:
-            self._search()
+            with data_repairs(self.oracle, self._verifier) as found:
+                self._search()
+                self._announce("Checking the data")
+                self._take(found())
         except OutOfTimeError:
             self._findings.append(
                 time_is_up("during the search, so it may have missed some answers")
@@ -103,12 +107,16 @@ class Explanation:
             if not self._is_absurd(shift):
                 self._shifts[at] = repairer.with_best_plan(shift)
         self._plan = self._relaxed_plan()
-        self._announce("Checking the data")
-        for repair in data_repairs(self.oracle, self._verifier):
-            self._data_repairs.append(repair)
         self.clashes = evidence.clashes()
         self._by_integrality = set(filter(evidence.needs_whole_numbers, self.clashes))
         self._findings += mesh_findings.control_grid_findings(evidence, self.clashes)
+
+    def _take(self, found: Found) -> None:
+        engines, self._data_repairs = self._solver.engines, found.repairs
+        engines.solves += found.solves
+        engines.iterations += found.iterations
+        if found.is_cut_short:
+            raise OutOfTimeError
 
     def _relaxed_plan(self) -> Trial | None:
         solver, method, cores = self._solver, self._wanted.method, self._evidence.search.cores
@@ -290,9 +298,3 @@ def _plans(shift: Shift) -> list[Floats]:
 
 def _first_things_first(conflict: Conflict) -> tuple[bool, list[str]]:
     return conflict.kind != "initial", [limit.name for limit in conflict.limits]
-
-
-def time_is_up(stage: str) -> Finding:
-    return finding(
-        "solver_limit", [], f"The time limit was reached {stage}.", "Allow more with --time-limit."
-    )

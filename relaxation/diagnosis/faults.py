@@ -223,3 +223,9 @@ def unbounded(solver: Solver, diverged: Trial) -> Finding:
         f"The objective {objective} improves without end as {listing(names)} grows.",
         "Add the limit that stops it in reality, or check the objective's sense.",
     )
+
+
+def time_is_up(stage: str) -> Finding:
+    return finding(
+        "solver_limit", [], f"The time limit was reached {stage}.", "Allow more with --time-limit."
+    )

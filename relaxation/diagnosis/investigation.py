@@ -12,10 +12,10 @@ from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.trajectories import Trajectories
 from pyomo_models.support.arrays import Flags
 from relaxation.diagnosis import mesh_findings
-from relaxation.diagnosis.conflicts import Clash, FeasibleAfterAllError
+from relaxation.diagnosis.conflicts import Clash
 from relaxation.diagnosis.describing import Describer
-from relaxation.diagnosis.explanation import Explanation, Wanted, time_is_up
-from relaxation.diagnosis.faults import check_surplus, evaluation_errors
+from relaxation.diagnosis.explanation import Explanation, Wanted
+from relaxation.diagnosis.faults import check_surplus, evaluation_errors, time_is_up
 from relaxation.diagnosis.verdict import Feasibility
 from relaxation.diagnosis.verification import Verifier
 from relaxation.limits.limit import Source
@@ -45,24 +45,25 @@ class Investigation:
 
     def run(self, known: Sequence[Trajectories] = ()) -> Diagnosis:
         feasibility = Feasibility(self.solver, self._starts, self.verifier.trust)
+        explained: list[Diagnosis] = []
         try:
             if self._audit_passes():
                 self._announce("Solving")
                 guess = self._starts.guess()
-                feasibility.decide([plan.onto(self._system, guess) for plan in known])
-                if feasibility.plan is None and feasibility.minima:
-                    try:
-                        return self._finish(self._infeasible(feasibility.minima))
-                    except FeasibleAfterAllError as surprise:
-                        self.explanation = None
-                        feasibility.accept(surprise.trial)
+                feasibility.decide(
+                    [plan.onto(self._system, guess) for plan in known],
+                    lambda minima: explained.append(self._infeasible(minima, feasibility)),
+                )
         except OutOfTimeError:
             stage = "a verdict" if feasibility.plan is None else "the plan was polished"
             self._findings.append(time_is_up(f"before {stage}"))
         self._findings += feasibility.findings
         if feasibility.plan is not None:
-            self.solution = feasibility.plan
+            self.solution, self.explanation = feasibility.plan, None
+            self.verifier.on_mesh.clear()
             return self._finish(self._feasible(self.solution))
+        if explained:
+            return self._finish(explained[0])
         is_faulty = any(each.fatal for each in self._findings)
         return self._finish(Diagnosis("faulty_model" if is_faulty else "undetermined"))
 
@@ -127,7 +128,7 @@ class Investigation:
             trajectories=Trajectories.at(self._structure, plan),
         )
 
-    def _infeasible(self, minima: list[Trial]) -> Diagnosis:
+    def _infeasible(self, minima: list[Trial], feasibility: Feasibility) -> Diagnosis:
         solver, closest = self.solver, minima[0]
         # No conflict need be sought if the closest plan, once simulated, keeps every limit.
         if not self._system.axis.stepped and mesh_findings.is_mesh_error(
@@ -138,5 +139,9 @@ class Investigation:
             errors = (mesh_findings.mesh_error(solver, each, fatal=True) for each in clashes)
             return Diagnosis("faulty_model", findings=tuple(islice(errors, _MOST_TRACES)))
         oracle = Oracle(solver, minima, list(self._starts.made))
-        self.explanation = Explanation(oracle, self.verifier, self._wanted, self._announce)
+        tell = self._wanted.on_answer
+        wanted = replace(
+            self._wanted, on_answer=lambda text: feasibility.once_sure(lambda: tell(text))
+        )
+        self.explanation = Explanation(oracle, self.verifier, wanted, self._announce)
         return self.explanation.run()

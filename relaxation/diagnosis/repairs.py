@@ -103,8 +103,9 @@ class Repairer:
         trials = [
             each
             if self._answers(each, combination)
-            else optimise(solver, question, each.point, tries=2)
+            else optimise(solver, question, each.point, tries=2, patience=self._oracle.patience)
             for each in self._oracle.minima[: 1 + _OTHER_MINIMA]
+            if self._would_give(each, combination)
         ]
         usable = (each for each in trials if each.solved or (each.fits and each.bound is not None))
         enough = [each for each in usable if not each.plan.broken(others)]
@@ -148,6 +149,13 @@ class Repairer:
             solver.is_exact and trial.status is Status.INFEASIBLE
         )
         return Reply(Outcome.FAILS, frozenset(others)) if is_refuted else Reply(Outcome.UNKNOWN)
+
+    def _would_give(self, minimum: Trial, combination: Combination) -> bool:
+        """A limit that hardly holds a minimum back stays put, even at a hundredth of the cost."""
+        if self._solver.is_exact or not minimum.has_multipliers:
+            return True
+        pulls = (minimum.pull[each.number] for each in combination)
+        return not all(map(_can_be_dropped, combination)) or max(pulls) * _FIRM > 0.5
 
     def _answers(self, minimum: Trial, combination: Combination) -> bool:
         """A least violation that breaks one limit alone is that limit's least shift already."""

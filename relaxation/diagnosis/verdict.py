@@ -13,12 +13,13 @@ from pyomo_models.solver.problem import Status
 from pyomo_models.solver.smoothing import kinked_terms
 from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis import faults
-from relaxation.elastic.definition import Give, Measure, Question
+from relaxation.elastic.definition import Give, Question
 from relaxation.limits.limit import Limit, Source
-from relaxation.oracles.answers import Trial
+from relaxation.oracles.answers import FeasibleAfterAllError, Trial
 from relaxation.oracles.engines import Tactic
 from relaxation.oracles.oracle import suspects_of
-from relaxation.oracles.solving import Form, Solver, ordered
+from relaxation.oracles.plain import PlainSolve, PlainSolvedError
+from relaxation.oracles.solving import NEGLIGIBLE, SHORT_TRY, Form, Solver, ordered
 from relaxation.oracles.starts import Starts
 from relaxation.oracles.tactics import NEARBY, POLISH, optimise
 
@@ -52,32 +53,70 @@ class Feasibility:
     plan: Trial | None = None
     minima: list[Trial] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
-    _statuses: list[Status] = field(default_factory=list)  # of the solves with every limit firm
+    _plain: PlainSolve | None = None
+    _firm: Trial | None = None  # our own solve with every limit firm
     _failures: list[Trial] = field(default_factory=list)
 
-    def decide(self, known: Sequence[Floats] = ()) -> None:
-        """`known` are plans from a coarser mesh."""
+    def decide(
+        self, known: Sequence[Floats] = (), explain: Callable[[list[Trial]], None] = lambda _: None
+    ) -> None:
+        """`known` are plans from a coarser mesh. `explain` gets the minima, if there is no plan.
+
+        Its work is void if there is a `plan` in the end.
+        """
         if self.solver.is_exact:
             self._decide_exactly()
+            self._conclude(explain)
+            return
+        start = known[0] if known else self.starts.first()
+        self._plain = PlainSolve(self.solver)
+        try:
+            with self._plain.assumed_to_fail():
+                self._decide_locally(start, known)
+                self._conclude(explain)
+                status = self._plain.status()
+        except PlainSolvedError as success:
+            self.plan, self.minima, self.findings = success.trial, [], []
+            self.solver.rescale(success.trial.point)
+            self._solve_firmly(start)
+            return
+        if self.plan is not None and status is Status.INFEASIBLE:
+            self.findings.insert(0, _FALSE_INFEASIBILITY)
+        elif self.plan is None and self.minima and status is Status.TIME_LIMIT:
+            self.findings.append(faults.time_is_up("before the model's own solve had ended"))
+
+    def once_sure(self, action: Callable[[], None]) -> None:
+        """Do it as soon as the user's own solve can no longer overrule the minima."""
+        if self._plain is None:
+            action()
         else:
-            self._decide_locally(known)
-        if self.plan is None and not self.minima:
+            self._plain.once_failed(action)
+
+    def _conclude(self, explain: Callable[[list[Trial]], None]) -> None:
+        if self.plan is not None:
+            return
+        if not self.minima:
             self.findings += faults.explain_failure(self.solver, self.starts, self._failures)
+            return
+        try:
+            explain(self.minima)
+        except FeasibleAfterAllError as surprise:
+            self._accept(surprise.trial)
 
     def _decide_exactly(self) -> None:
         solver, guess = self.solver, self.starts.guess()
         is_curved = solver.system.objective.curved(solver.system.free).any()
-        question = Question(minimise=Measure({}) if is_curved else None)
+        question = Question().firmly() if is_curved else Question()
         first = self._scaled(question, guess, Tactic(warm=False, gap=1e-4))
         if first.status is Status.UNBOUNDED:
-            first = self._scaled(Question(minimise=Measure({})), guess, Tactic(warm=False))
+            first = self._scaled(Question().firmly(), guess, Tactic(warm=False))
         elif (
             first.fits and not is_curved and (solver.system.axis.stepped or first.bound is not None)
         ):
             self._settle(first)
             return
         if first.fits:
-            self.accept(first)
+            self._accept(first)
             return
         if first.status is Status.TIME_LIMIT:
             self._failures.append(first)
@@ -95,46 +134,50 @@ class Feasibility:
             trial = replace(trial, status=Status.SOLVED)  # the proof is the first search's
         self._take(trial)
         if self.plan is not None:
-            self.accept(self.plan)
+            self._accept(self.plan)
 
-    def _decide_locally(self, known: Sequence[Floats]) -> None:
-        solver = self.solver
-        plain = solver.as_written()
-        self._statuses.append(plain.status)
-        if plain.solved:
-            self.plan = plain
-            solver.rescale(plain.point)
-        is_rigid = self._is_rigid()
-        start = known[0] if known else self.starts.first()
-        stuck = None
-        if self.plan is not None or not is_rigid:
-            impatiently = {
-                "max_iter": min(100, solver.patience),
-                "expect_infeasible_problem": "yes",
-            }
-            stuck = self._scaled(Question(), start, Tactic(impatiently))
-            self._statuses.append(stuck.status)
-            if stuck.solved:
-                self._prefer(stuck)
+    def _decide_locally(self, start: Floats, known: Sequence[Floats]) -> None:
+        solver, is_rigid = self.solver, self._is_rigid()
+        if not is_rigid and not self._broken_by(start):
+            self._solve_firmly(start)
         if self.plan is not None:
-            self._note_false_infeasibility()
             return
-        self._seek_least_violation(known, stuck, is_rigid and solver.system.axis.kind == "time")
+        # The other starts were tried on the coarser mesh.
+        once = bool(known) or (is_rigid and solver.system.axis.kind == "time")
+        self._seek_least_violation(start, once)
         if self.plan is not None:
-            self.accept(self.plan)
+            self._accept(self.plan)
         elif is_rigid and len(self.minima) == 1:
             solver.only_plan = self.minima[0]
 
-    def _seek_least_violation(
-        self, known: Sequence[Floats], stuck: Trial | None, once: bool
-    ) -> None:
+    def _solve_firmly(self, start: Floats) -> None:
+        hints = self._hints(start) | {"max_iter": min(SHORT_TRY, self.solver.patience)}
+        self._firm = self._scaled(Question(), start, Tactic(hints))
+        if self._firm.solved:
+            self._prefer(self._firm)
+
+    def _broken_by(self, start: Floats) -> list[Limit]:
+        """If a start obeys the equations, the user's limits that it breaks."""
+        solver = self.solver
+        if not self.starts.obeys_equations(start):
+            return []
+        excess = solver.limits.largest(solver.limits.excess(start)) / solver.scales.limits
+        return [each for each in self._written() if excess[each.number] > NEGLIGIBLE]
+
+    def _hints(self, start: Floats) -> dict[str, Any]:
+        """The usual barrier would undo an initialisation."""
+        is_kept = self.starts.is_initialised and self.starts.obeys_equations(start)
+        impatiently = {"max_iter": self.solver.patience, "expect_infeasible_problem": "yes"}
+        return {**(NEARBY if is_kept else {}), **impatiently}
+
+    def _seek_least_violation(self, first: Floats, once: bool) -> None:
         solver, engines = self.solver, self.solver.engines
-        own = [self.starts.guess()]
-        once = once or bool(known)  # the other starts were tried on the coarser mesh
+        later = chain([self.starts.guess()], self.starts.others())
+        starts = chain([first], (each for each in later if not np.array_equal(each, first)))
         spent_before, agreeing = 0, 0
-        for number, start in enumerate(chain(known, own, self.starts.others())):
+        for number, start in enumerate(starts):
             count = len(self.minima)
-            trial = self._from(start, stuck, is_first=not number)
+            trial = self._from(start, is_first=not number)
             self._take(trial)
             if self.plan is not None and self.trust(self.plan) > 0:
                 return
@@ -148,24 +191,23 @@ class Feasibility:
             if (self.minima or self.plan) and (solver.is_linear or once or is_enough):
                 return
 
-    def _from(self, start: Floats, stuck: Trial | None, is_first: bool) -> Trial:
+    def _from(self, start: Floats, is_first: bool) -> Trial:
         solver = self.solver
         if self.minima:
             giving = suspects_of(solver, self.minima)
+            hints = NEARBY if self.starts.is_flowsheet else {}
+            patience = solver.patience_after(self.minima[0])
             return self._polished(
-                self._least(ordered(giving)), start, {"max_iter": solver.patience}
+                self._least(ordered(giving)), start, {**hints, "max_iter": patience}
             )
         everything = self._yielding()
-        if not is_first and solver.appraise(start, Status.FAILED).plan.imbalance < 1:
-            solver.rescale(start)  # nothing has converged in our estimate, and this has run
-        likely = [each for each in self._likely_sets(stuck) if each] or [everything]
-        hints = {"max_iter": solver.patience, "expect_infeasible_problem": "yes"}
+        if not is_first:
+            self.starts.adopt_scales(start)  # nothing has converged in our estimate
+        likely = [each for each in self._likely_sets(start) if each] or [everything]
+        hints = self._hints(start)
         for form in filter(self._suits, Form if is_first else [solver.form]):
             solver.form = form
-            # A flowsheet comes initialised in its own units; the usual barrier would undo that.
-            is_kept = form is Form.OWN_UNITS and any(each.is_packaged for each in solver.all)
-            own = {**NEARBY, **hints} if is_kept else hints
-            trial = self._polished(self._least(likely[0]), start, own)
+            trial = self._polished(self._least(likely[0]), start, hints)
             if trial.solved or trial.status is Status.INFEASIBLE:
                 break
         else:
@@ -180,8 +222,12 @@ class Feasibility:
     def _polished(self, question: Question, start: Floats, hints: dict[str, Any]) -> Trial:
         solver = self.solver
         is_simulated = any(start is each for each in self.starts.made)
-        if is_simulated and np.all(
-            solver.limits.excess(start) <= 1e-9 * solver.scales.limits[solver.limits.limit_of]
+        if (
+            is_simulated
+            and self.starts.can_run
+            and np.all(
+                solver.limits.excess(start) <= 1e-9 * solver.scales.limits[solver.limits.limit_of]
+            )
         ):
             # A simulation that fits needs only polishing; the barrier would lead away from it.
             trial = solver.solve(question, start, Tactic(POLISH))
@@ -194,10 +240,13 @@ class Feasibility:
     def _yielding(self) -> list[Limit]:
         return [each for each in self.solver.all if not each.immovable]
 
-    def _likely_sets(self, stuck: Trial | None) -> Iterator[list[Limit]]:
-        """Of many limits those that the solver stuck on, and then those that the user wrote."""
-        solver = self.solver
-        own = [each for each in self._yielding() if not (each.is_background or each.is_packaged)]
+    def _written(self) -> list[Limit]:
+        return [each for each in self._yielding() if not (each.is_background or each.is_packaged)]
+
+    def _likely_sets(self, start: Floats) -> Iterator[list[Limit]]:
+        """Those that the start breaks or the solver stuck on, then those that the user wrote."""
+        solver, stuck, own = self.solver, self._firm, self._written()
+        yield self._broken_by(start)
         is_dear = len(own) > _MANY_LIMITS or sum(len(each.rows) for each in own) > _MANY_MEMBERS
         if stuck is not None and is_dear:
             near = stuck.plan.excess > -1e-2 * solver.scales.limits
@@ -221,6 +270,7 @@ class Feasibility:
             if is_final or not self.solver.rescale(trial.point):
                 break
             again = self.solver.solve(question, trial.point, tactic)
+            again = replace(again, iterations=max(again.iterations, trial.iterations))
             if trial.solved and not again.solved and not trial.plan.broken(self.solver.all):
                 break
             trial = again
@@ -236,9 +286,14 @@ class Feasibility:
         else:
             distinct: list[Trial] = []
             for each in sorted([*self.minima, trial], key=lambda each: float(f"{each.total:.6g}")):
-                if not distinct or each.total > (1 + _SAME_MINIMUM) * distinct[-1].total:
+                if not any(self._are_alike(each, other) for other in distinct):
                     distinct.append(each)
             self.minima = distinct
+
+    def _are_alike(self, minimum: Trial, lower: Trial) -> bool:
+        """Two ways round an obstacle may be equally bad, and still break different limits."""
+        own, theirs = (each.plan.broken(self.solver.all) for each in (minimum, lower))
+        return own == theirs and minimum.total <= (1 + _SAME_MINIMUM) * lower.total
 
     def _is_rigid(self) -> bool:
         """Whether the equations alone determine all that is limited or costed."""
@@ -262,19 +317,14 @@ class Feasibility:
                 return
         self.plan = trial
 
-    def _note_false_infeasibility(self) -> None:
-        if self._statuses[:1] == [Status.INFEASIBLE]:
-            self.findings.append(_FALSE_INFEASIBILITY)
-
-    def accept(self, feasible: Trial) -> None:
+    def _accept(self, feasible: Trial) -> None:
         """Go from a plan that fits to the best one."""
         self.plan, solver = feasible, self.solver
         solver.only_plan, solver.on_plan = None, lambda _: None
-        self._note_false_infeasibility()
         objective = solver.system.objective_component
         is_curved = solver.system.objective.curved(solver.system.free).any()
         if solver.is_exact and is_curved and not solver.system.is_discrete:
-            plain = solver.as_written()
+            plain = PlainSolve(solver).trial()
             self.plan = plain if plain.solved else feasible
         if objective is None and not solver.is_exact:
             return
@@ -289,13 +339,17 @@ class Feasibility:
                 cause = (
                     "a better plan exists on this mesh, but simulation shows it to be an artefact"
                 )
-            elif Status.UNBOUNDED in (best.status, *self._statuses):
+            elif Status.UNBOUNDED in (best.status, *self._firm_statuses()):
                 self.findings.append(faults.unbounded(solver, best))
                 return
             else:
                 cause = f"the solver stopped with '{best.message}'"
         if objective is not None and self.plan is feasible:
             self.findings.append(_not_the_best(objective.name, cause))
+
+    def _firm_statuses(self) -> list[Status]:
+        plain = [] if self._plain is None else [self._plain.status()]
+        return plain + ([] if self._firm is None else [self._firm.status])
 
     def _attempts_at_best(self, feasible: Trial) -> Iterator[Trial]:
         solver = self.solver

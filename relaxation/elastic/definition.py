@@ -4,7 +4,7 @@ Its columns are the system's, then the slacks in their limits' own units, then t
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 import numpy as np
@@ -59,6 +59,10 @@ class Question:
     without_equations: Indices | None = None
     without_choices: bool = False  # integers are continuous, and disjuncts are left out
     more_time: bool = False  # minimise the share by which the horizon grows
+
+    def firmly(self) -> "Question":
+        """Asks for any plan at all, with no limit giving."""
+        return replace(self, gives={}, minimise=Measure({}))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The magnitudes in which solvers see a problem. They steer the search, and never the verdict."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pyomo_models.dynamics.scaling import (
     narrow_ranges,
     observed_scales,
     row_scales,
+    scales_at,
     typical_point,
 )
 from pyomo_models.support.arrays import Floats
@@ -28,19 +29,27 @@ class Scales:
     rules: Floats
     limits: Floats
     objective: float
+    are_measured: bool = False  # at a point that obeys the equations
 
     @classmethod
     def estimated(cls, limits: Limits) -> "Scales":
         return cls._around(limits, estimate_scales(limits.structure), None)
 
+    def measured(self, limits: Limits, point: Floats) -> "Scales":
+        """With the magnitudes of a start that obeys the equations."""
+        scale = scales_at(limits.system, self.columns, point)
+        return replace(self._around(limits, scale, None), are_measured=True)
+
     def corrected(self, limits: Limits, point: Floats) -> "Scales | None":
         """With a solution's magnitudes, if the estimate was far out."""
         seen = observed_scales(limits.system, self.columns, point)
+        seen = np.maximum(seen, self.columns) if self.are_measured else seen  # a trace may grow
         is_far_out = np.abs(np.log(seen / self.columns)) > math.log(_RESCALE_BEYOND)
         is_narrow = (narrow_ranges(limits.structure, point)[1] > 0) & (self.centres == 0)
         if not np.any((is_far_out | is_narrow) & ~_is_counted(limits)):
             return None
-        return self._around(limits, np.where(is_far_out, seen, self.columns), point)
+        scales = self._around(limits, np.where(is_far_out, seen, self.columns), point)
+        return replace(scales, are_measured=self.are_measured)
 
     @classmethod
     def _around(cls, limits: Limits, scale: Floats, point: Floats | None) -> "Scales":

@@ -92,11 +92,14 @@ class Limits:
         limit.is_packaged = is_in_package(owners[0]) and all(
             is_packaged_bound(owner, limit.sign) for owner in owners
         )
-        floor = self.bounds[limit.rows].max() if limit.sign < 0 else 0.0
+        floor = self.bounds[limit.rows].max() if limit.sign < 0 else np.inf
         if 0 < floor <= _HIGHEST_GUARD:
             size = max(max(abs(each.value or 0.0), abs(each.ub or 0.0)) for each in owners)
             if size <= floor or floor <= _GUARD_SHARE * size or limit.is_packaged:
                 limit.hard = limit.is_guard = True
+        elif floor == 0 and limit.is_packaged:
+            # A trace that stands for an absent component is always at its floor.
+            limit.is_guard = all(0 < (each.value or 0.0) < _GUARD_SHARE for each in owners)
 
     def excess(self, point: Floats) -> Floats:
         """By how much each member is broken. One in a disjunct that is not chosen never is."""

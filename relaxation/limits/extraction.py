@@ -47,10 +47,21 @@ def ranges(system: System, apart: Collection[int]) -> Iterator[Draft]:
         if not is_bound[rows[0]]:
             yield Draft(Source.CONSTRAINT, members, _name(system, members))
             continue
-        for part in _with_waypoints_apart(system, members):
+        later, *start = _with_start_apart(system, members)
+        for part in (*_with_waypoints_apart(system, later), *start):
             sign = int(part.signs[0])
             if not all(is_part_of_a_choice(owner, sign) for owner in part.owners):
                 yield Draft(Source.BOUND, part, _name(system, part))
+
+
+def _with_start_apart(system: System, members: Relations) -> list[Relations]:
+    """Where an input is freed after the start and given bounds, its start keeps the old ones."""
+    room = -members.rows.constant
+    is_start = (members.points == 0) & (members.rows.count(system.free) == 0)
+    later = room[~is_start]
+    if not (is_start.any() and later.size) or np.ptp(later) or room[is_start].min() <= later[0]:
+        return [members]
+    return [members.take(np.flatnonzero(part)) for part in (~is_start, is_start)]
 
 
 def _with_waypoints_apart(system: System, members: Relations) -> list[Relations]:

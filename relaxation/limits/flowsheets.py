@@ -13,10 +13,18 @@ def _derives_from(kind: type, base: str) -> bool:
     return any(each.__name__ == base for each in kind.__mro__)
 
 
+def _is_package(block: Any) -> bool:
+    kind = type(block)
+    return _derives_from(kind, "ProcessBlockData") and not _derives_from(kind, "FlowsheetBlockData")
+
+
+def _is_state_block(block: Any) -> bool:
+    return _derives_from(type(block), "StateBlockData")
+
+
 def is_in_package(member: Any) -> bool:
     """Whether a property package, a control volume or a unit model declared it."""
-    kind = type(member.parent_block())
-    return _derives_from(kind, "ProcessBlockData") and not _derives_from(kind, "FlowsheetBlockData")
+    return _is_package(member.parent_block())
 
 
 def is_packaged_bound(variable: Any, sign: int) -> bool:
@@ -25,20 +33,19 @@ def is_packaged_bound(variable: Any, sign: int) -> bool:
 
 
 def is_in_state_block(variable: Any) -> bool:
-    return _derives_from(type(variable.parent_block()), "StateBlockData")
+    return _is_state_block(variable.parent_block())
 
 
 def is_a_constant(member: Any) -> bool:
-    """Whether it is a parameter of a property or reaction package."""
+    """Whether it belongs to a package of properties, reactions or costs, and not to a unit."""
     block = member.parent_block()
+    is_in_a_package = False
     while block is not None:
-        if any(_derives_from(type(block), f"{each}ParameterBlock") for each in _PACKAGES):
-            return True
+        if _derives_from(type(block), "UnitModelBlockData") or _is_state_block(block):
+            return False
+        is_in_a_package |= _is_package(block)
         block = block.parent_block()
-    return False
-
-
-_PACKAGES = ("Physical", "Reaction")
+    return is_in_a_package
 
 
 class Aliases:

@@ -28,6 +28,7 @@ class Trial:
     on_members: Floats
     pull: Floats  # how strongly each limit holds the answer back, per unit of its size
     bound: float | None = None  # a global search has proved `total` to be no lower
+    iterations: int = 0
 
     @property
     def point(self) -> Floats:
@@ -40,6 +41,14 @@ class Trial:
     @property
     def has_multipliers(self) -> bool:
         return bool(np.any(self.pull))
+
+
+class FeasibleAfterAllError(Exception):
+    """A later solve met every limit, which the first ones had missed."""
+
+    def __init__(self, trial: Trial) -> None:
+        super().__init__()
+        self.trial = trial
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _HINTS: Mapping[str, Any] = {
     # Nothing costs a variable whose limit was dropped, and the barrier would push it far away.
     "kappa_d": 0.1,
 }
-_LEAST_SECONDS, _VARIABLES_A_SECOND = 3.0, 500
+_LEAST_SECONDS, _SIZE_A_SECOND = 3.0, 500
 LONGEST_SEARCH = 300.0  # seconds of one integer search, where there is no time limit
 
 
@@ -49,6 +49,7 @@ class Engines:
     backend: Backend
     deadline: float = math.inf
     on_solve: Callable[[], None] = lambda: None
+    before_solve: Callable[[], None] = lambda: None  # may raise, to spare the solve
     hints: dict[str, Any] = field(default_factory=lambda: dict(_HINTS))
     patience_ends: float = math.inf  # in processor time, for work that only adds to an answer
     began: float = field(default_factory=time.process_time)
@@ -57,6 +58,16 @@ class Engines:
     used: dict[str, None] = field(default_factory=dict)  # their names, in order
     _plain_seconds: float = 0.0
 
+    @property
+    def may_fork(self) -> bool:
+        """A solver of the user's may hold a licence, or a record of its calls."""
+        return self.backend.is_embedded and not self.backend.tee
+
+    def for_a_job(self) -> "Engines":
+        """With counts of their own, and reporting to nobody."""
+        quiet: dict[str, Any] = dict.fromkeys(("on_solve", "before_solve"), lambda: None)
+        return replace(self, solves=0, iterations=0, **quiet)
+
     def is_exact(self, is_linear: bool, is_discrete: bool) -> bool:
         """Whether such a program gets a solver whose word on infeasibility is a proof."""
         if self.backend.is_chosen and not self.backend.is_embedded:
@@ -64,7 +75,7 @@ class Engines:
         return is_discrete or (is_linear and not self.backend.is_chosen)
 
     def run(self, program: Program, instance: Instance, tactic: Tactic) -> Solution:
-        backend, choices, left = self.backend, program.choices, self._begin()
+        backend, choices, left = self.backend, program.choices, self.begin()
         seconds = min(left if left < math.inf else LONGEST_SEARCH, tactic.seconds)
         is_theirs = backend.is_chosen and (choices is None or not backend.is_embedded)
         if is_theirs and not tactic.globally:
@@ -107,22 +118,22 @@ class Engines:
             )
         self.used[backend.name] = None
         # A solve that has lost its way can spend seconds on each iteration.
-        seconds = max(
-            _LEAST_SECONDS, len(program.free) / _VARIABLES_A_SECOND, 10 * self._plain_seconds
-        )
+        seconds = max(_LEAST_SECONDS, program.constraints.size / _SIZE_A_SECOND)
+        seconds = seconds if backend.is_embedded else max(seconds, 10 * self._plain_seconds)
         hints = {**self.hints, "max_cpu_time": float(math.ceil(seconds)), **tactic.hints}
         return backend.solve(program, instance, _timed(hints, left))
 
     def run_as_written(self, model: Any, iterations: int) -> tuple[Status, dict[int, float]]:
-        hints = _timed({"max_iter": iterations}, self._begin())
-        self.used[self.backend.name] = None
+        hints = _timed({"max_iter": iterations}, self.deadline - time.monotonic())
         began = time.process_time()
         outcome = self.backend.solve_model(model, hints)
         self._plain_seconds = time.process_time() - began
         return outcome
 
-    def _begin(self) -> float:
+    def begin(self) -> float:
+        """Count a solve, and give the seconds left for it."""
         stop_if_interrupted()
+        self.before_solve()
         self._require_time()
         self.solves += 1
         self.on_solve()

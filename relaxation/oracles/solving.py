@@ -22,9 +22,8 @@ from relaxation.oracles.cleaning import projected, without_noise
 from relaxation.oracles.engines import Engines, Tactic
 
 NEGLIGIBLE = 1e-6  # of a scale: what an interior-point solver cannot tell from zero
+SHORT_TRY = 100  # iterations
 _WORK_PER_TRY = 500_000  # iterations times variables, where there are other ways to try
-_PLAIN_WORK = 3_000_000
-_IPOPT_ITERATIONS = 3000
 _IN_OWN_UNITS = {"nlp_scaling_method": "gradient-based", "mumps_scaling": 7, "kappa_d": 1e-5}
 
 
@@ -65,6 +64,10 @@ class Solver:
         other.only_plan, other.on_plan = None, lambda _: None
         return other
 
+    def patience_after(self, solved: Trial) -> int:
+        """A like question that takes far more iterations than this one did has lost its way."""
+        return min(self.patience, max(SHORT_TRY, 4 * solved.iterations))
+
     def rescale(self, solution: Floats) -> bool:
         """Adopt a solution's magnitudes if the estimate was far out, and say whether it was."""
         corrected = self.scales.corrected(self.limits, solution)
@@ -94,17 +97,6 @@ class Solver:
         typical = np.append(self.scales.typical, instance.point[self.system.width :])
         smooth = Smoothed(program, instance, typical)
         return smooth.restore(self.engines.run(smooth.program, smooth.instance, tactic))
-
-    def as_written(self) -> Trial:
-        """Solve the Pyomo model as the user would: unscaled, and from its own values."""
-        system = self.system
-        iterations = int(np.clip(_PLAIN_WORK / system.width, 200, _IPOPT_ITERATIONS))
-        status, values = self.engines.run_as_written(system.model, iterations)
-        point = self.limits.data_point.copy()
-        point = np.where(system.free, np.clip(point, system.lower, system.upper), point)
-        for column in np.flatnonzero(system.free) if values else ():
-            point[column] = values.get(id(system.symbols[column]), point[column])
-        return self.appraise(point, status)
 
     def appraise(self, point: Floats, status: Status) -> Trial:
         """A point from elsewhere, as an answer to the model as it stands."""
@@ -140,6 +132,7 @@ class Solver:
             on_members,
             pull,
             None if solution.bound is None else solution.bound / scaled.weight,
+            solution.iterations,
         )
 
     def _judge(self, scaled: ScaledProgram, point: Floats, question: Question) -> Plan:

@@ -1,6 +1,7 @@
 """Starting points, most of them made by simulation."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
@@ -10,6 +11,7 @@ from pyomo_models.dynamics.simulation.simulator import Simulator
 from pyomo_models.dynamics.stepped import SteppedStructure, step_through
 from pyomo_models.dynamics.system import TIMELESS
 from pyomo_models.support.arrays import Flags, Floats
+from relaxation.judge import relative_values
 from relaxation.limits.limit import Source
 from relaxation.oracles.solving import Solver
 
@@ -18,6 +20,8 @@ _REST_STEPS = 8
 _TAMINGS = 3
 _WILD = 1.0  # times a limit's size
 _WILD_IMBALANCE = 10.0  # times an equation's largest term
+_OBEYED = 1e-4  # of an equation's largest term
+_MOST_EQUATIONS = 0.9
 _MOVES = 4  # of a random input
 
 
@@ -27,6 +31,7 @@ class Starts:
         self._system, self._structure = solver.system, solver.structure
         self.lower, self.upper = solver.limits.box
         self.made: list[Floats] = []
+        self._obeying: Floats | None = None
         self._unmade = self._make()
 
     def as_given(self) -> Floats:
@@ -34,9 +39,35 @@ class Starts:
         system = self._system
         return self._within(self._solver.limits.data_point, system.lower, system.upper)
 
+    @property
+    def can_run(self) -> bool:
+        return not self._simulator.obstacle or isinstance(self._structure, SteppedStructure)
+
+    @cached_property
+    def is_initialised(self) -> bool:
+        """Whether the model's values obey nearly all its equations, and not just by being zero."""
+        is_nonlinear = not (self._solver.is_linear or self._system.is_discrete)
+        return is_nonlinear and self._is_consistent(self._solver.limits.data_point)
+
+    @property
+    def is_flowsheet(self) -> bool:
+        """Whether it is an initialised one."""
+        return self.is_initialised and any(each.is_packaged for each in self._solver.all)
+
+    def _is_consistent(self, point: Floats) -> bool:
+        equations = self._system.equations
+        written = ~self._structure.is_discretisation & ~self._structure.is_hold
+        if not written.any():
+            return False
+        is_obeyed = np.abs(relative_values(equations.rows, equations.families, point)) < _OBEYED
+        has_terms = equations.rows.count(self._system.free & (point != 0)) > 0
+        return is_obeyed[written].mean() > _MOST_EQUATIONS and has_terms[written].mean() > 0.5
+
     def guess(self) -> Floats:
         """The model's own values, with a plausible one wherever it has none."""
         system = self._system
+        if self.is_initialised and self._can_evaluate(self._solver.limits.data_point):
+            return self._solver.limits.data_point
         missing = system.free & ~np.isfinite(system.values)
         point = np.where(missing, 0.0, self._solver.limits.data_point)
         point = self._with_start_held(point, missing)
@@ -45,11 +76,30 @@ class Starts:
         return self._inside(point)
 
     def first(self) -> Floats:
-        """The guess, or a simulation if the guess is nowhere near obeying the equations."""
+        """The guess, or a simulation if the guess is nowhere near obeying the equations.
+
+        A start that obeys them tells the magnitudes better than any estimate, and sets the scales.
+        """
         solver, guess = self._solver, self.guess()
+        if self.is_initialised:
+            solver.scales = solver.scales.measured(solver.limits, guess)
+            self._obeying = guess
+            return guess
         is_wild = solver.imbalance(guess, solver.limits.physics).max(initial=0.0) > _WILD_IMBALANCE
-        use_simulation = is_wild and not (solver.is_linear or self._simulator.obstacle)
-        return next(self.others()) if use_simulation else guess
+        if not is_wild or solver.is_linear or self._simulator.obstacle:
+            return guess
+        simulated = next(self.others())
+        self._obeying = simulated if self.adopt_scales(simulated) else None
+        return simulated
+
+    def obeys_equations(self, start: Floats) -> bool:
+        """Whether it is the first start, and comes from an initialisation or a simulation."""
+        return start is self._obeying
+
+    def adopt_scales(self, start: Floats) -> bool:
+        if has_run := self._is_consistent(start):
+            self._solver.rescale(start)
+        return has_run
 
     def others(self) -> Iterator[Floats]:
         """Made on demand, and kept in `made`."""
@@ -62,21 +112,32 @@ class Starts:
         system, scale = self._system, self._solver.scales.columns
         base = self._inside(self._with_start_held(self._typical(), system.free))
         chosen = system.free & (system.points == TIMELESS)
-        can_run = not self._simulator.obstacle or isinstance(self._structure, SteppedStructure)
-        if not can_run:
+        can_run = self.can_run
+        guess, seen = self.guess(), []
+        if self.is_flowsheet:
+            # A flowsheet converges only from near its initialisation, so only its settings vary.
+            base, seen = guess, [guess]
+            chosen = system.free & self._limited_by_user()
+        elif not can_run:
             yield base
             chosen = system.free
-        else:
+        if can_run:
             chosen = chosen | (system.free & self._structure.is_input[system.series])
-        guess = self.guess()
         calm = np.where(chosen, self._at_rest(base), base)
         choices = [calm, np.where(np.abs(guess) < 1e3 * scale, guess, base), *self._spread(base)]
-        seen: list[Floats] = []
         for choice in choices:
             point = np.where(chosen, choice, base)
             if not any(np.allclose(point / scale, other / scale, atol=0.02) for other in seen):
                 seen.append(point)
                 yield self._simulated(point, calm) if can_run else point
+
+    def _limited_by_user(self) -> Flags:
+        limits = self._solver.limits
+        is_own = np.array([not (each.is_packaged or each.is_guard) for each in limits], dtype=bool)
+        rows = limits.relations.rows
+        return rows.take(
+            is_own[limits.limit_of] & (rows.count(self._system.free) == 1)
+        ).used_columns()
 
     def _spread(self, base: Floats) -> Iterator[Floats]:
         """The middle and the ends of each variable's range, then seeded random moves within it."""

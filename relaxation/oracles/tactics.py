@@ -1,5 +1,6 @@
 """What to try, in order, when a solve fails."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from relaxation.elastic.arrays import SETTLED
 from relaxation.elastic.definition import Question
 from relaxation.oracles.answers import Trial
 from relaxation.oracles.engines import Tactic
-from relaxation.oracles.solving import Form, Solver
+from relaxation.oracles.solving import Solver
 
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 NEARBY: Mapping[str, Any] = {"mu_init": 1e-3, **dict.fromkeys(_PUSHES, 1e-4)}
@@ -28,11 +29,18 @@ _LATER_SEARCH = 20.0  # seconds, for an integer search that does not decide the 
 
 
 def optimise(
-    solver: Solver, question: Question, start: Floats, *, shown: bool = False, tries: int = 4
+    solver: Solver,
+    question: Question,
+    start: Floats,
+    *,
+    shown: bool = False,
+    tries: int = 4,
+    worst: float = math.inf,
+    patience: int | None = None,
 ) -> Trial:
     """A solve that wanders seldom comes back, so each is cut short for the next tactic.
 
-    `shown` says that the user is to see the plan.
+    `shown` says that the user is to see the plan. An answer above `worst` is a poor local minimum.
     """
     is_violation = question.minimise is not None or question.more_time
     first = Tactic(
@@ -41,11 +49,13 @@ def optimise(
         seconds=_LATER_SEARCH,
     )
     best = None
-    is_easy = is_violation and solver.form is not Form.SMOOTHED
-    for count, hints in enumerate((_FOR_VIOLATION if is_easy else _FOR_SLIVERS)[:tries]):
+    ladder, patience = _FOR_VIOLATION if is_violation else _FOR_SLIVERS, patience or solver.patience
+    for count, hints in enumerate(ladder[:tries]):
         tactic = replace(first, warm=False, interior=False) if count else first
-        limit = {"max_iter": max(solver.patience, 200) if hints is CAREFUL else solver.patience}
+        limit = {"max_iter": max(patience, 200) if hints is CAREFUL else patience}
         trial = solver.solve(question, start, replace(tactic, hints={**hints, **limit}))
+        if trial.solved and trial.total > worst:
+            trial = replace(trial, status=Status.FAILED)
         if trial.solved or _is_final(solver, trial, tactic.interior):
             return trial
         best = trial if best is None or (trial.fits and not best.fits) else best

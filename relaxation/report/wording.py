@@ -53,24 +53,30 @@ class ConflictText:
     kind: str
     sentence: str
     details: list[tuple[str, str]]  # a limit's label, and what there is to say of it
+    minimal: bool
 
 
-def conflict_texts(result: Content, most_details: int = 100) -> list[ConflictText]:
+def conflict_texts(
+    result: Content, most_details: int = 100, with_remarks: bool = True
+) -> list[ConflictText]:
     groups: list[list[Conflict]] = []
     for conflict in result.conflicts:
         alike = next((group for group in groups if _are_alike(group[0], conflict)), None)
         groups.append([conflict]) if alike is None else alike.append(conflict)
     texts = []
     for first, *others in groups:
-        details = [
-            (label(limit), (remarks(limit) and f" ({remarks(limit)})") + (when and f" binds{when}"))
-            for limit in _proper(first)
-            if (when := during(limit, result)) or remarks(limit)
-        ]
+        details = []
+        for limit in _proper(first):
+            said, when = remarks(limit) if with_remarks else "", during(limit, result)
+            if said or when:
+                details.append((label(limit), (said and f" ({said})") + (when and f" binds{when}")))
         sentence = _conflict_sentence(first, result) + _likewise(first, others)
         texts.append(
             ConflictText(
-                "" if first.kind == "conflict" else first.kind, sentence, details[:most_details]
+                "" if first.kind == "conflict" else first.kind,
+                sentence,
+                details[:most_details],
+                first.minimal,
             )
         )
     return texts
@@ -144,7 +150,8 @@ def simulation_sentence(result: Content) -> str:
     if not (result.trajectories.series or result.trajectories.constants):
         return ""
     if check.verified is None:
-        if result.axis.kind == "none":
+        is_explained = any(each.code == "over_specified" for each in result.findings)
+        if result.axis.kind == "none" or is_explained:
             return ""
         return f"The plan was not checked by simulation, because {check.reason}."
     if not check.verified:

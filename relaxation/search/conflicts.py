@@ -21,7 +21,7 @@ class ConflictSearch(Generic[T]):
     """`cores` is sound at any moment, so the oracle may end the search by raising.
 
     `limits` are in the order in which to try dropping them. `before_dropping` may add to the
-    knowledge a plan that spares the question.
+    knowledge a plan that spares the question, and `challenge` one that refutes a finished core.
     """
 
     def __init__(
@@ -29,8 +29,10 @@ class ConflictSearch(Generic[T]):
         limits: Sequence[T],
         knowledge: Knowledge[T],
         before_dropping: Callable[[T], object] = lambda _: None,
+        challenge: Callable[[frozenset[T]], object] = lambda _: None,
     ) -> None:
         self.limits, self.knowledge, self._before_dropping = limits, knowledge, before_dropping
+        self._challenge = challenge
         self._cores: list[Core[T]] = []
 
     @property
@@ -73,6 +75,7 @@ class ConflictSearch(Generic[T]):
         core.minimal = is_certain or all(
             self.knowledge.holding(core.limits - {each}) is not None for each in core.limits
         )
+        self._challenge(core.limits)
         return core
 
     def _try_without(self, core: Core[T], block: list[T]) -> Outcome:

@@ -191,7 +191,7 @@ def _is_costed(structure: Structure, series: int) -> bool:
 
 def _without_start(structure: Structure) -> Iterator[Finding]:
     system = structure.system
-    if system.mesh is None:
+    if system.mesh is None or np.any(structure.is_far_inlet & ~system.free):
         return
     rows = system.equations.rows
     first, last = system.span(rows)
