@@ -1,7 +1,7 @@
 """Confirms the likeliest changes to data by solving."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,9 +42,13 @@ def data_repairs(oracle: Oracle, verifier: Verifier) -> Iterator[Callable[[], Fo
     def seek() -> Found:
         own = engines.for_a_job()
         repairs: list[Repair] = []
-        with suppress(OutOfTimeError):
+        is_cut_short = False
+        try:
             repairs.extend(_confirmed(oracle, verifier, own))
-        return Found(repairs, own.solves, own.iterations, own.is_out_of_time())
+        except OutOfTimeError:
+            is_cut_short = True
+        solves, iterations = own.solves - engines.solves, own.iterations - engines.iterations
+        return Found(repairs, solves, iterations, is_cut_short)
 
     with Job(seek, aside=engines.may_fork and not solver.is_linear and not solver.is_exact) as job:
         yield job.result

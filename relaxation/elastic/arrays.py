@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_models.solver.problem import Choices, Instance, Program, Solution, Status
 from pyomo_models.solver.rows import Rows, Terms, selector
@@ -15,6 +16,7 @@ from relaxation.limits.limit import Source
 SETTLED = "settled by the data"
 _ROUNDING = 1e-7
 _MOST_WEIGHT = 1000.0
+_OVERDRAFT_PRICE = 1000.0  # in objectives, for a limit's size
 _PRODUCT = (("symbol", 0), ("symbol", 1), ("product", 2))
 
 
@@ -62,8 +64,11 @@ class ScaledProgram:
         point = np.where(free, start[: system.width], limits.data_point)
         self._size = scales.limits[limits.limit_of]
         self._shift = np.array([question.shifts.get(each, 0.0) for each in limits])[limits.limit_of]
+        is_data = np.array([each.source is Source.DATA for each in limits], dtype=bool)
+        self._is_equality = is_data[limits.limit_of]
+        self._overdraws = question.overdraft & (self._shift > 0) & ~self._is_equality
         lower, upper = self._sort_members(free, point)
-        self.width = width = elastic.width + question.more_time
+        self.width = width = elastic.width + (question.more_time or question.overdraft)
 
         physics = self._physics(self.equations)
         self.live = self.equations[system.equations.rows.count(free)[self.equations] > 0]
@@ -144,7 +149,8 @@ class ScaledProgram:
             below = each.rows.plus(selector(each.columns, self.width, -1.0))
             rows.append(below.take(np.arange(len(below)), 1 / each.unit))
         for total, (measure, budget) in zip(elastic.totals, question.budgets, strict=True):
-            rows.append(_at_most(total, budget, measure.unit))
+            row = _at_most(total, budget, measure.unit)
+            rows.append(row.plus(self._last_column(-np.ones(1))) if question.overdraft else row)
         if question.worst_objective is not None:
             objective = self._limits.system.objective
             rows.append(_at_most(objective, question.worst_objective, self._scales.objective))
@@ -155,31 +161,39 @@ class ScaledProgram:
         system, question = self._limits.system, self._elastic.question
         self.weight = float(np.clip(len(system.times), 10.0, _MOST_WEIGHT))
         if question.more_time:
-            rows = Rows.affine(selector(np.array([self.width - 1]), self.width))
+            rows = Rows.affine(self._last_column(np.ones(1)))
         elif question.minimise is not None and self._elastic.goal is not None:
             rows, self.weight = self._elastic.goal, self.weight / question.minimise.unit
+        elif question.overdraft:
+            price = self._scales.objective * _OVERDRAFT_PRICE
+            rows = system.objective.plus(self._last_column(np.array([price])))
+            self.weight /= price
         else:
             rows, self.weight = system.objective, self.weight / self._scales.objective
         return rows.take(np.array([0]), self.weight).widen(self.width)
 
+    def _last_column(self, factors: Floats) -> sparse.csr_array:
+        """That of the added time, or of the overdraft."""
+        column = selector(np.full(len(factors), self.width - 1), self.width, factors)
+        column.eliminate_zeros()
+        return column
+
     def _sort_members(self, free: Flags, point: Floats) -> tuple[Floats, Floats]:
         """Decide which members become rows and which bounds. Returns the columns' bounds."""
         limits, question = self._limits, self._elastic.question
-        is_data = np.array([each.source is Source.DATA for each in limits], dtype=bool)
         is_active = [
             each in self._moving if each.source is Source.DATA else each not in question.dropped
             for each in limits
         ]
         active = np.array(is_active, dtype=bool)[limits.limit_of]
         active &= (limits.switches < 0) | (not question.without_choices)
-        self._is_equality = is_data[limits.limit_of]
         beyond = (limits.relations.rows.values(point) - self._shift) / self._size
         has_no_unknown = (limits.relations.rows.count(free) == 0) & (limits.switches < 0)
         # A start that lies on its limit leaves no interior there, and a meaningless multiplier.
         active &= ~(has_no_unknown & (beyond <= _ROUNDING))
         self.is_firm = firm = active & (self._elastic.slack_of < 0)
         columns, signs, edges = limits.as_bounds(free, point)
-        as_bound = firm & (columns >= 0) & ~self._is_equality
+        as_bound = firm & (columns >= 0) & ~self._is_equality & ~self._overdraws
         constant = firm & has_no_unknown
         self._as_row = active & ~as_bound & ~constant
         self._merge_firm_targets(firm & (self._shift == 0))
@@ -217,6 +231,8 @@ class ScaledProgram:
         minus_slack = selector((self._elastic.first + slacks) * gives, self.width, -1.0 * gives)
         minus_slack.eliminate_zeros()
         rows = self._limits.relations.rows.take(members).plus(minus_slack)
+        if self._overdraws.any():
+            rows = rows.plus(self._last_column(-(self._size * self._overdraws)[members]))
         return replace(rows, constant=rows.constant - self._shift[members])
 
     def point(self, solution: Solution) -> Floats:

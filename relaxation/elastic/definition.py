@@ -59,6 +59,7 @@ class Question:
     without_equations: Indices | None = None
     without_choices: bool = False  # integers are continuous, and disjuncts are left out
     more_time: bool = False  # minimise the share by which the horizon grows
+    overdraft: bool = False  # shifts and budgets may be exceeded, at a price that no gain repays
 
     def firmly(self) -> "Question":
         """Asks for any plan at all, with no limit giving."""

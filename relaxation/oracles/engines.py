@@ -64,9 +64,8 @@ class Engines:
         return self.backend.is_embedded and not self.backend.tee
 
     def for_a_job(self) -> "Engines":
-        """With counts of their own, and reporting to nobody."""
-        quiet: dict[str, Any] = dict.fromkeys(("on_solve", "before_solve"), lambda: None)
-        return replace(self, solves=0, iterations=0, **quiet)
+        """A copy that reports to nobody."""
+        return replace(self, on_solve=lambda: None, before_solve=lambda: None)
 
     def is_exact(self, is_linear: bool, is_discrete: bool) -> bool:
         """Whether such a program gets a solver whose word on infeasibility is a proof."""

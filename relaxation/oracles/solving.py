@@ -119,6 +119,8 @@ class Solver:
                 and elastic.total(plan.point) > 1.01 * least + NEGLIGIBLE * question.minimise.unit
             ):
                 solution = replace(solution, status=Status.FAILED)  # it is no longer the least
+        if question.overdraft and point[-1] > NEGLIGIBLE / 100:
+            solution, counts = replace(solution, status=Status.FAILED), False
         on_equations, on_members = scaled.multipliers(solution)
         own = np.where(self.limits.is_given, 0.0, on_members)
         pull = np.bincount(self.limits.limit_of, own, len(self.limits)) * self.scales.limits

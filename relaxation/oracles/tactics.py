@@ -11,7 +11,7 @@ from relaxation.elastic.arrays import SETTLED
 from relaxation.elastic.definition import Question
 from relaxation.oracles.answers import Trial
 from relaxation.oracles.engines import Tactic
-from relaxation.oracles.solving import Solver
+from relaxation.oracles.solving import SHORT_TRY, Solver
 
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 NEARBY: Mapping[str, Any] = {"mu_init": 1e-3, **dict.fromkeys(_PUSHES, 1e-4)}
@@ -50,6 +50,14 @@ def optimise(
     )
     best = None
     ladder, patience = _FOR_VIOLATION if is_violation else _FOR_SLIVERS, patience or solver.patience
+    if not (is_violation or solver.is_exact or solver.is_linear) and (
+        question.shifts or question.budgets
+    ):
+        # An exact penalty has the same answer, and leaves the solver room on the way there.
+        hints = {**NEARBY, "tol": 1e-9, "max_iter": max(patience, SHORT_TRY)}
+        trial = solver.solve(replace(question, overdraft=True), start, replace(first, hints=hints))
+        if trial.solved:
+            return trial
     for count, hints in enumerate(ladder[:tries]):
         tactic = replace(first, warm=False, interior=False) if count else first
         limit = {"max_iter": max(patience, 200) if hints is CAREFUL else patience}
