@@ -204,10 +204,15 @@ class _LogFit:
         signs = np.concatenate([np.ones(len(logs)), -np.ones((other >= 0).sum())])
         matrix = sparse.csr_array((signs, where), shape=(len(logs), self.count))
         trust = np.where(at_least, _DOUBT * weights, weights)
+        # Each piece of evidence adds its weight to up to four entries of the normal equations.
+        tied, every = other >= 0, np.arange(self.count)
+        rows = np.concatenate([every, one, other[tied], one[tied], other[tied]])
+        columns = np.concatenate([every, one, other[tied], other[tied], one[tied]])
+        floor, across = np.full(self.count, _NOTHING), matrix.T
         for _ in range(_ROUNDS):
-            weighted = matrix.T.multiply(trust).tocsr()
-            normal = weighted @ matrix + _NOTHING * sparse.eye_array(self.count)
-            fitted = np.atleast_1d(spsolve(sparse.csc_matrix(normal), weighted @ logs))
+            entries = np.concatenate([floor, trust, trust[tied], -trust[tied], -trust[tied]])
+            normal = sparse.csc_matrix((entries, (rows, columns)))
+            fitted = np.atleast_1d(spsolve(normal, across @ (trust * logs)))
             misses = matrix @ fitted - logs
             trust = weights / np.maximum(np.abs(misses), 1.0)
             trust[at_least & (misses > np.log(_TOKEN))] *= _DOUBT

@@ -1,6 +1,8 @@
 """Solves a linear or mixed-integer linear `Program` with HiGHS."""
 
 import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import highspy
@@ -78,21 +80,15 @@ def solve_linear(
             highs.setSolution(known)
         return highs
 
+    deadline = time.monotonic() + seconds
     if integer.any() and prices.any() and prices.min() >= 0 and not prices[integer].any():
-        # Slacks that do for the relaxation often do for whole numbers, and are then the least.
-        # That is far easier to check than to find.
-        relaxed = loaded(prices, upper, integer & False, seconds)
-        _run(relaxed, can_take_long=False)
-        if relaxed.getModelStatus().name == "kOptimal":
-            enough = np.where(prices > 0, np.fmax(relaxed.getSolution().col_value, lower), upper)
-            check = loaded(0 * prices, enough, integer, min(seconds / 4, _LONGEST_CHECK))
-            _run(check, can_take_long=True)
-            if check.getModelStatus().name == "kOptimal":
-                point = program.unscaled(np.array(check.getSolution().col_value), instance.point)
-                nothing = np.zeros(len(offsets)), np.zeros(len(free))
-                least = relaxed.getInfo().objective_function_value
-                return Solution(Status.SOLVED, "Optimal", point, *nothing, bound=least)
-    highs = loaded(prices, upper, integer, seconds)
+        least = _with_least_slacks(loaded, prices, lower, upper, integer, seconds)
+        if least is not None:
+            point, nothing = program.unscaled(least[0], instance.point), np.zeros(len(offsets))
+            return Solution(
+                Status.SOLVED, "Optimal", point, nothing, np.zeros(len(free)), bound=least[1]
+            )
+    highs = loaded(prices, upper, integer, max(deadline - time.monotonic(), 1e-3))
     _run(highs, can_take_long=bool(integer.any()))
     outcome = highs.getModelStatus()
     status = _STATUS.get(outcome.name, Status.FAILED)
@@ -121,6 +117,30 @@ def solve_linear(
         max(info.simplex_iteration_count, 0) // max(len(offsets), 1),
         bound=info.mip_dual_bound if integer.any() else None,
     )
+
+
+def _with_least_slacks(
+    loaded: Callable[[Floats, Floats, Flags, float], Any],
+    prices: Floats,
+    lower: Floats,
+    upper: Floats,
+    integer: Flags,
+    seconds: float,
+) -> tuple[Floats, float] | None:
+    """Slacks that do for the relaxation often do for whole numbers, and are then the least.
+
+    That is far easier to check than to find. Gives the unknowns and their cost, if it is so.
+    """
+    relaxed = loaded(prices, upper, integer & False, seconds)
+    _run(relaxed, can_take_long=False)
+    if relaxed.getModelStatus().name != "kOptimal":
+        return None
+    enough = np.where(prices > 0, np.fmax(relaxed.getSolution().col_value, lower), upper)
+    check = loaded(0 * prices, enough, integer, min(seconds / 4, _LONGEST_CHECK))
+    _run(check, can_take_long=True)
+    if check.getModelStatus().name != "kOptimal":
+        return None
+    return np.array(check.getSolution().col_value), relaxed.getInfo().objective_function_value
 
 
 def _affine(rows: Rows, program: Program, origin: Floats) -> tuple[sparse.csr_array, Floats]:

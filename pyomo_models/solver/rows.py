@@ -112,6 +112,8 @@ class Rows:
 
     def widen(self, width: int) -> "Rows":
         """The same functions of a longer vector."""
+        if width == self.width:
+            return self
         parts = self.linear.data, self.linear.indices, self.linear.indptr
         return replace(self, linear=sparse.csr_array(parts, shape=(len(self), width)))
 
@@ -123,9 +125,16 @@ class Rows:
         """The chosen rows, which may repeat, each times its factor."""
         chosen = np.arange(len(self))[which]
         factors = np.zeros(len(chosen)) + factors
-        linear = self.linear[chosen]
-        linear.data = linear.data * np.repeat(factors, np.diff(linear.indptr))
-        linear.eliminate_zeros()
+        # SciPy's own indexing costs more in checks than a small model does in work.
+        firsts, lengths = self.linear.indptr[chosen], np.diff(self.linear.indptr)[chosen]
+        ends = np.append(0, np.cumsum(lengths)).astype(firsts.dtype)
+        entries = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], lengths)
+        data = self.linear.data[entries] * np.repeat(factors, lengths)
+        linear = sparse.csr_array(
+            (data, self.linear.indices[entries], ends), shape=(len(chosen), self.width)
+        )
+        if not data.all():
+            linear.eliminate_zeros()
         order = np.argsort(chosen, kind="stable")
         counts = np.bincount(chosen, minlength=len(self))
         starts = np.cumsum(counts) - counts
@@ -147,16 +156,14 @@ class Rows:
 
     def jacobian(self, point: Floats) -> sparse.csr_array:
         """Derivatives with respect to every column; NaN where there is no finite one."""
-        parts = [self.linear.tocoo()]
+        lines = np.repeat(np.arange(len(self)), np.diff(self.linear.indptr))
+        parts = [(self.linear.data, lines, self.linear.indices)]
         for terms in self.groups:
             slots, slopes = terms.slopes(point)
-            where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
             entries = (np.where(np.isfinite(slopes), slopes, np.nan) * terms.weights).T.ravel()
-            parts.append(sparse.coo_array((entries, where), shape=self.linear.shape))
-        data, rows, columns = (
-            np.concatenate([getattr(each, name) for each in parts])
-            for name in ("data", "row", "col")
-        )
+            where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
+            parts.append((entries, *where))
+        data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         total = sparse.csr_array((data, (rows, columns)), shape=self.linear.shape)
         total.eliminate_zeros()
         return total
@@ -214,7 +221,8 @@ class Rows:
 
     def part_without(self, columns: Flags) -> "Rows":
         """What is left when every term that holds one of the marked columns is dropped."""
-        linear = sparse.csr_array(self.linear @ sparse.diags_array((~columns).astype(float)))
+        linear = self.linear.copy()
+        linear.data[columns[linear.indices]] = 0.0
         linear.eliminate_zeros()
         groups = (terms.select(columns[terms.columns].sum(axis=1) == 0) for terms in self.groups)
         return Rows(linear, self.constant, tuple(terms for terms in groups if len(terms)))

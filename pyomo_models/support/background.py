@@ -1,6 +1,8 @@
 """Work that runs on a spare core while its caller goes on."""
 
 import ctypes
+import io
+import logging
 import multiprocessing
 import os
 import signal
@@ -43,7 +45,7 @@ class Job(Generic[T]):
 
     def __enter__(self) -> "Job[T]":
         if self._aside and has_spare_core():
-            with suppress(OSError):
+            with suppress(OSError, AssertionError):  # the latter in a daemon process
                 self._start()
         return self
 
@@ -53,7 +55,6 @@ class Job(Generic[T]):
             (process, pipe), self._running = self._running, None
             process.kill()
             process.join()
-            process.close()
             pipe.close()
 
     @uninterrupted
@@ -65,7 +66,7 @@ class Job(Generic[T]):
         usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)  # it needs no thread's lock
+                warnings.simplefilter("ignore", DeprecationWarning)  # about other threads' locks
                 process.start()
             self._running = process, ours
         finally:
@@ -93,6 +94,9 @@ class Job(Generic[T]):
 def _send(work: Callable[[], Any], pipe: Connection) -> None:
     try:
         ctypes.CDLL(None).prctl(_SIGNAL_WHEN_PARENT_DIES, signal.SIGKILL)
+        # A progress display may have held the streams' locks at the moment of the fork.
+        sys.stdout = sys.stderr = io.StringIO()
+        logging.disable()
         pipe.send(work())
     finally:
         os._exit(0)  # the parent's buffers and exit handlers are not the fork's to run

@@ -1,34 +1,24 @@
 """Decides whether any plan meets every limit, without taking the solver's first word for it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from pyomo_models.dynamics.findings import Finding, finding
 from pyomo_models.dynamics.matching import undetermined_columns
 from pyomo_models.solver.problem import Status
-from pyomo_models.solver.smoothing import kinked_terms
 from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis import faults
-from relaxation.elastic.definition import Give, Question
-from relaxation.limits.limit import Limit, Source
+from relaxation.diagnosis.minima import ViolationSearch
+from relaxation.elastic.definition import Question
 from relaxation.oracles.answers import FeasibleAfterAllError, Trial
 from relaxation.oracles.engines import Tactic
-from relaxation.oracles.oracle import suspects_of
 from relaxation.oracles.plain import PlainSolve, PlainSolvedError
-from relaxation.oracles.solving import NEGLIGIBLE, SHORT_TRY, Form, Solver, ordered
+from relaxation.oracles.solving import SHORT_TRY, Solver
 from relaxation.oracles.starts import Starts
-from relaxation.oracles.tactics import NEARBY, POLISH, optimise
+from relaxation.oracles.tactics import NEARBY, optimise
 
-_RESCALINGS = 3
-_MANY_LIMITS, _MANY_MEMBERS = 40, 5000  # beyond which a slack for each is dear
 _LAST_ITERATIONS = 3000
-# In iterations times the size of the model's expressions. Less will do once several starts agree.
-_WORK_ON_STARTS, _WORK_IF_AGREED, _AGREEING_STARTS = 4e6, 3e5, 3
-_SAME_MINIMUM = 0.03
 
 _FALSE_INFEASIBILITY = finding(
     "false_infeasibility",
@@ -39,7 +29,6 @@ _FALSE_INFEASIBILITY = finding(
 )
 
 
-@dataclass
 class Feasibility:
     """`plan` if one meets every limit. Else `minima`, the least violations, if any was found.
 
@@ -47,15 +36,18 @@ class Feasibility:
     limits but strays, and 2 for one that the process follows.
     """
 
-    solver: Solver
-    starts: Starts
-    trust: Callable[[Trial], int] = lambda _: 2
-    plan: Trial | None = None
-    minima: list[Trial] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
-    _plain: PlainSolve | None = None
-    _firm: Trial | None = None  # our own solve with every limit firm
-    _failures: list[Trial] = field(default_factory=list)
+    def __init__(
+        self, solver: Solver, starts: Starts, trust: Callable[[Trial], int] = lambda _: 2
+    ) -> None:
+        self.solver, self.starts, self.trust = solver, starts, trust
+        self.plan: Trial | None = None
+        self.findings: list[Finding] = []
+        self._search = ViolationSearch(solver, starts, trust)
+        self._plain: PlainSolve | None = None
+
+    @property
+    def minima(self) -> list[Trial]:
+        return self._search.minima
 
     def decide(
         self, known: Sequence[Floats] = (), explain: Callable[[list[Trial]], None] = lambda _: None
@@ -76,7 +68,7 @@ class Feasibility:
                 self._conclude(explain)
                 status = self._plain.status()
         except PlainSolvedError as success:
-            self.plan, self.minima, self.findings = success.trial, [], []
+            self.plan, self.findings = success.trial, []
             self.solver.rescale(success.trial.point)
             self._solve_firmly(start)
             return
@@ -96,7 +88,7 @@ class Feasibility:
         if self.plan is not None:
             return
         if not self.minima:
-            self.findings += faults.explain_failure(self.solver, self.starts, self._failures)
+            self.findings += faults.explain_failure(self.solver, self.starts, self._search.failures)
             return
         try:
             explain(self.minima)
@@ -107,9 +99,9 @@ class Feasibility:
         solver, guess = self.solver, self.starts.guess()
         is_curved = solver.system.objective.curved(solver.system.free).any()
         question = Question().firmly() if is_curved else Question()
-        first = self._scaled(question, guess, Tactic(warm=False, gap=1e-4))
+        first = self._search.scaled(question, guess, Tactic(warm=False, gap=1e-4))
         if first.status is Status.UNBOUNDED:
-            first = self._scaled(Question().firmly(), guess, Tactic(warm=False))
+            first = self._search.scaled(Question().firmly(), guess, Tactic(warm=False))
         elif (
             first.fits and not is_curved and (solver.system.axis.stepped or first.bound is not None)
         ):
@@ -119,181 +111,32 @@ class Feasibility:
             self._accept(first)
             return
         if first.status is Status.TIME_LIMIT:
-            self._failures.append(first)
+            self._search.failures.append(first)
             return
-        # A dual ray names limits that cannot all hold, and few others need a slack.
-        giving: set[Limit] = set()
-        trial = first
-        while not (trial.fits or giving >= set(self._yielding())):
-            named = {each for each in self._yielding() if trial.pull[each.number] > 0} - giving
-            giving |= (
-                {each for each in named if not each.is_background} or named or set(self._yielding())
-            )
-            trial = self._scaled(self._least(ordered(giving)), guess, Tactic(warm=False, gap=0.2))
-        if trial.fits and trial.bound is not None and first.status is Status.INFEASIBLE:
-            trial = replace(trial, status=Status.SOLVED)  # the proof is the first search's
-        self._take(trial)
-        if self.plan is not None:
-            self._accept(self.plan)
+        self._search.follow_rays(first, guess)
+        if self._search.plan is not None:
+            self._accept(self._search.plan)
 
     def _decide_locally(self, start: Floats, known: Sequence[Floats]) -> None:
         solver, is_rigid = self.solver, self._is_rigid()
-        if not is_rigid and not self._broken_by(start):
+        if not is_rigid and not self._search.broken_by(start):
             self._solve_firmly(start)
         if self.plan is not None:
             return
         # The other starts were tried on the coarser mesh.
         once = bool(known) or (is_rigid and solver.system.axis.kind == "time")
-        self._seek_least_violation(start, once)
-        if self.plan is not None:
-            self._accept(self.plan)
+        self._search.seek(start, once)
+        if self._search.plan is not None:
+            self._accept(self._search.plan)
         elif is_rigid and len(self.minima) == 1:
             solver.only_plan = self.minima[0]
 
     def _solve_firmly(self, start: Floats) -> None:
-        hints = self._hints(start) | {"max_iter": min(SHORT_TRY, self.solver.patience)}
-        self._firm = self._scaled(Question(), start, Tactic(hints))
-        if self._firm.solved:
-            self._prefer(self._firm)
-
-    def _broken_by(self, start: Floats) -> list[Limit]:
-        """If a start obeys the equations, the user's limits that it breaks."""
-        solver = self.solver
-        if not self.starts.obeys_equations(start):
-            return []
-        excess = solver.limits.largest(solver.limits.excess(start)) / solver.scales.limits
-        return [each for each in self._written() if excess[each.number] > NEGLIGIBLE]
-
-    def _hints(self, start: Floats) -> dict[str, Any]:
-        """The usual barrier would undo an initialisation."""
-        is_kept = self.starts.is_initialised and self.starts.obeys_equations(start)
-        impatiently = {"max_iter": self.solver.patience, "expect_infeasible_problem": "yes"}
-        return {**(NEARBY if is_kept else {}), **impatiently}
-
-    def _seek_least_violation(self, first: Floats, once: bool) -> None:
-        solver, engines = self.solver, self.solver.engines
-        later = chain([self.starts.guess()], self.starts.others())
-        starts = chain([first], (each for each in later if not np.array_equal(each, first)))
-        spent_before, agreeing = 0, 0
-        for number, start in enumerate(starts):
-            count = len(self.minima)
-            trial = self._from(start, is_first=not number)
-            self._take(trial)
-            if self.plan is not None and self.trust(self.plan) > 0:
-                return
-            if not count:
-                spent_before = engines.iterations
-            agreeing += trial.solved and 0 < count == len(self.minima)
-            work = (engines.iterations - spent_before) * solver.system.expression_size
-            is_enough = work > (
-                _WORK_IF_AGREED if agreeing >= _AGREEING_STARTS else _WORK_ON_STARTS
-            )
-            if (self.minima or self.plan) and (solver.is_linear or once or is_enough):
-                return
-
-    def _from(self, start: Floats, is_first: bool) -> Trial:
-        solver = self.solver
-        if self.minima:
-            giving = suspects_of(solver, self.minima)
-            hints = NEARBY if self.starts.is_flowsheet else {}
-            patience = solver.patience_after(self.minima[0])
-            return self._polished(
-                self._least(ordered(giving)), start, {**hints, "max_iter": patience}
-            )
-        everything = self._yielding()
-        if not is_first:
-            self.starts.adopt_scales(start)  # nothing has converged in our estimate
-        likely = [each for each in self._likely_sets(start) if each] or [everything]
-        hints = self._hints(start)
-        for form in filter(self._suits, Form if is_first else [solver.form]):
-            solver.form = form
-            trial = self._polished(self._least(likely[0]), start, hints)
-            if trial.solved or trial.status is Status.INFEASIBLE:
-                break
-        else:
-            solver.form = Form.SCALED if is_first else solver.form
-        for wider in likely[1:] if is_first else ():
-            if not trial.solved:
-                trial = self._scaled(self._least(wider), start, Tactic(hints))
-        if trial.solved or (trial.fits and not trial.plan.broken(solver.all)):
-            return trial
-        return self._polished(self._least(everything), start, {})
-
-    def _polished(self, question: Question, start: Floats, hints: dict[str, Any]) -> Trial:
-        solver = self.solver
-        is_simulated = any(start is each for each in self.starts.made)
-        if (
-            is_simulated
-            and self.starts.can_run
-            and np.all(
-                solver.limits.excess(start) <= 1e-9 * solver.scales.limits[solver.limits.limit_of]
-            )
-        ):
-            # A simulation that fits needs only polishing; the barrier would lead away from it.
-            trial = solver.solve(question, start, Tactic(POLISH))
-            if trial.fits and not trial.plan.broken(solver.all):
-                return trial
-        if self.minima:
-            return solver.solve(question, start, Tactic(hints))
-        return self._scaled(question, start, Tactic(hints))
-
-    def _yielding(self) -> list[Limit]:
-        return [each for each in self.solver.all if not each.immovable]
-
-    def _written(self) -> list[Limit]:
-        return [each for each in self._yielding() if not (each.is_background or each.is_packaged)]
-
-    def _likely_sets(self, start: Floats) -> Iterator[list[Limit]]:
-        """Those that the start breaks or the solver stuck on, then those that the user wrote."""
-        solver, stuck, own = self.solver, self._firm, self._written()
-        yield self._broken_by(start)
-        is_dear = len(own) > _MANY_LIMITS or sum(len(each.rows) for each in own) > _MANY_MEMBERS
-        if stuck is not None and is_dear:
-            near = stuck.plan.excess > -1e-2 * solver.scales.limits
-            yield [each for each in own if each.source is Source.TARGET or near[each.number]]
-        # Zero is often the edge of the range in which the equations mean anything.
-        nonzero = [each for each in own if not solver.limits.crosses_zero(each, 0.0)]
-        yield nonzero
-        if len(nonzero) < len(own):
-            yield own
-
-    def _least(self, giving: Sequence[Limit]) -> Question:
-        return Question(dict.fromkeys(giving, Give()), minimise=self.solver.by_size(giving))
-
-    def _scaled(self, question: Question, start: Floats, tactic: Tactic) -> Trial:
-        """Ask again if the answer shows that the variables' magnitudes were misjudged."""
-        trial = self.solver.solve(question, start, tactic)
-        for _ in range(_RESCALINGS):
-            is_final = trial.status is not Status.SOLVED or (
-                trial.solved and trial.bound is not None
-            )
-            if is_final or not self.solver.rescale(trial.point):
-                break
-            again = self.solver.solve(question, trial.point, tactic)
-            again = replace(again, iterations=max(again.iterations, trial.iterations))
-            if trial.solved and not again.solved and not trial.plan.broken(self.solver.all):
-                break
-            trial = again
-        return trial
-
-    def _take(self, trial: Trial) -> None:
-        solver = self.solver
-        if trial.fits and not trial.plan.broken(solver.all):
-            if self.plan is None or self.trust(trial) > self.trust(self.plan):
-                self.plan = trial
-        elif not (trial.solved and solver.clearly_broken(trial.plan, solver.all, Question())):
-            self._failures.append(trial)
-        else:
-            distinct: list[Trial] = []
-            for each in sorted([*self.minima, trial], key=lambda each: float(f"{each.total:.6g}")):
-                if not any(self._are_alike(each, other) for other in distinct):
-                    distinct.append(each)
-            self.minima = distinct
-
-    def _are_alike(self, minimum: Trial, lower: Trial) -> bool:
-        """Two ways round an obstacle may be equally bad, and still break different limits."""
-        own, theirs = (each.plan.broken(self.solver.all) for each in (minimum, lower))
-        return own == theirs and minimum.total <= (1 + _SAME_MINIMUM) * lower.total
+        search = self._search
+        hints = search.hints(start) | {"max_iter": min(SHORT_TRY, self.solver.patience)}
+        search.stuck = search.scaled(Question(), start, Tactic(hints))
+        if search.stuck.solved:
+            self._prefer(search.stuck)
 
     def _is_rigid(self) -> bool:
         """Whether the equations alone determine all that is limited or costed."""
@@ -302,10 +145,6 @@ class Feasibility:
         matter = solver.limits.relations.rows.used_columns() | system.objective.used_columns()
         pattern = system.equations.rows.pattern[solver.limits.physics][:, is_open]
         return not np.any(undetermined_columns(pattern) & matter[is_open])
-
-    def _suits(self, form: Form) -> bool:
-        rows = self.solver.system.equations.rows, self.solver.system.inequalities.rows
-        return form is not Form.SMOOTHED or any(map(kinked_terms, rows))
 
     def _prefer(self, trial: Trial) -> None:
         """Take a better optimum, unless simulation trusts it less."""
@@ -349,7 +188,7 @@ class Feasibility:
 
     def _firm_statuses(self) -> list[Status]:
         plain = [] if self._plain is None else [self._plain.status()]
-        return plain + ([] if self._firm is None else [self._firm.status])
+        return plain + ([] if self._search.stuck is None else [self._search.stuck.status])
 
     def _attempts_at_best(self, feasible: Trial) -> Iterator[Trial]:
         solver = self.solver

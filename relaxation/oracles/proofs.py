@@ -41,9 +41,8 @@ def by_propagation(solver: Solver, closest: Trial) -> bool:
     question = Question(
         dropped=set(idle).difference(closest.plan.broken(idle)),
         shifts=_widened(solver),
-        minimise=Measure({}),
         without_equations=np.flatnonzero(~matters),
-    )
+    ).firmly()
     scaled = ScaledProgram(Elastic(solver.limits, question), solver.scales, closest.point)
     if scaled.settled is not None:
         return scaled.settled.status is Status.INFEASIBLE
@@ -68,7 +67,7 @@ def _is_box(solver: Solver, limit: Limit) -> bool:
 
 def search_globally(solver: Solver, closest: Trial, seconds: float) -> Trial:
     """Infeasible is then a proof. A point that it finds keeps the limits only nearly."""
-    question = Question(shifts=_widened(solver), minimise=Measure({}))
+    question = Question(shifts=_widened(solver)).firmly()
     return _globally(solver, question, closest, Tactic(seconds=seconds, globally=True))
 
 

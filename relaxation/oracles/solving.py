@@ -109,7 +109,7 @@ class Solver:
         """A solve that stopped half-way counts only if it is balanced in our scales as well."""
         question, point = elastic.question, scaled.point(solution)
         errors = np.nan_to_num(scaled.balances.values(point) / scaled.balance_scales, nan=np.inf)
-        counts = solution.status is Status.SOLVED or np.all(np.abs(errors) < NEGLIGIBLE)
+        counts = solution.status is Status.SOLVED or bool(np.all(np.abs(errors) < NEGLIGIBLE))
         plan = self._judge(scaled, point, question)
         if solution.status is Status.SOLVED and self._is_noisy(plan, question):
             least = elastic.total(plan.point)
@@ -128,7 +128,7 @@ class Solver:
             solution.status,
             solution.message,
             plan,
-            bool(counts) and self._fits(plan, question),
+            counts and self._fits(plan, question),
             float(point[-1]) if question.more_time else elastic.total(plan.point),
             on_equations,
             on_members,

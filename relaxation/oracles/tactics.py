@@ -21,6 +21,7 @@ _GENTLE: Mapping[str, Any] = {**dict.fromkeys(NEARBY, 1e-6), "bound_mult_init_me
 # Unscaled, so strict a pivot test would put off most pivots and make each step ten times dearer.
 CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "mumps_scaling": 7, "min_refinement_steps": 1}
 _ADAPTIVE: Mapping[str, Any] = {**CAREFUL, "mu_strategy": "adaptive"}
+_PENALISED: Mapping[str, Any] = {**NEARBY, "tol": 1e-9}  # the objective is then a faint term
 
 _FOR_VIOLATION = NEARBY, _GENTLE, _ADAPTIVE, CAREFUL
 _FOR_SLIVERS = _ADAPTIVE, NEARBY, _GENTLE, CAREFUL  # the best plan often lies in one
@@ -48,16 +49,14 @@ def optimise(
         gap=1e-6 if is_violation and not shown else _USUAL_GAP,
         seconds=_LATER_SEARCH,
     )
-    best = None
     ladder, patience = _FOR_VIOLATION if is_violation else _FOR_SLIVERS, patience or solver.patience
-    if not (is_violation or solver.is_exact or solver.is_linear) and (
-        question.shifts or question.budgets
-    ):
+    is_sliver = not is_violation and bool(question.shifts or question.budgets)
+    if is_sliver and not (solver.is_exact or solver.is_linear):
         # An exact penalty has the same answer, and leaves the solver room on the way there.
-        hints = {**NEARBY, "tol": 1e-9, "max_iter": max(patience, SHORT_TRY)}
-        trial = solver.solve(replace(question, overdraft=True), start, replace(first, hints=hints))
-        if trial.solved:
+        tactic = replace(first, hints={**_PENALISED, "max_iter": max(patience, SHORT_TRY)})
+        if (trial := solver.solve(replace(question, overdraft=True), start, tactic)).solved:
             return trial
+    best = None
     for count, hints in enumerate(ladder[:tries]):
         tactic = replace(first, warm=False, interior=False) if count else first
         limit = {"max_iter": max(patience, 200) if hints is CAREFUL else patience}

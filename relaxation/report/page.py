@@ -11,7 +11,7 @@ from pyomo_models.plotting import pages, style
 from pyomo_models.plotting.pages import Picture, picture
 from relaxation.report import phrases, plots, repair_tables, timeline, wording
 from relaxation.results.content import Content
-from relaxation.results.records import ConflictLimit, Repair, Trace
+from relaxation.results.records import Repair, Trace
 
 _MOST_LANES = 24
 
@@ -26,8 +26,7 @@ def render_fragment(result: Content) -> str:
 
 
 def render_body(result: Content, after_answer: Markup | str = "") -> Markup:
-    pairs = timeline.shown_limits(result)
-    pairs = [pair for pair in pairs if not _is_drawn_already(result, pair[0], pairs)]
+    pairs = timeline.drawn_limits(result)
     shown = pairs[: plots.MOST_LIMITS]
     start, end = timeline.horizon(result)
     # A limit is drawn under the repairs only if they differ there from the plan drawn already.
@@ -64,18 +63,6 @@ def render_body(result: Content, after_answer: Markup | str = "") -> Markup:
         colours=style.SERIES,
         frontiers=list(_frontiers(result)),
     )
-
-
-def _is_drawn_already(
-    result: Content, limit: ConflictLimit, pairs: list[tuple[ConflictLimit, Trace]]
-) -> bool:
-    """A bound that nothing breaks or moves adds little to the plot of its other side."""
-    moving = {
-        (each.name, each.side)
-        for each in (*result.violations, *(one for fix in result.repairs for one in fix.changes))
-    }
-    sides = {(each.name, each.side) for each, _ in pairs if each.name == limit.name}
-    return (limit.name, limit.side) not in moving and bool(sides & moving)
 
 
 def _differs(trace: Trace, repair: Repair) -> bool:

@@ -26,6 +26,18 @@ def shown_limits(result: Content) -> list[tuple[ConflictLimit, Trace]]:
     return sorted(pairs, key=lambda pair: (pair[0].name, pair[0].side) not in exceeded)
 
 
+def drawn_limits(result: Content) -> list[tuple[ConflictLimit, Trace]]:
+    """A bound that nothing breaks or moves adds little to the plot of its other side."""
+    changes = (each for repair in result.repairs for each in repair.changes)
+    moving = {(each.name, each.side) for each in (*result.violations, *changes)}
+    names = {name for name, _ in moving}
+    return [
+        (limit, trace)
+        for limit, trace in shown_limits(result)
+        if (limit.name, limit.side) in moving or limit.name not in names
+    ]
+
+
 def lanes(result: Content) -> list[Lane]:
     found = []
     for limit, trace in shown_limits(result):

@@ -4,8 +4,8 @@ import importlib
 import sys
 
 NAMES = (
-    *("solving", "diagnosing", "growing", "flowsheets", "stepping", "comparing", "sweeping"),
-    *("controlling", "estimating", "adjoints", "fitting", "laguerre", "identifying"),
+    *("solving", "diagnosing", "growing", "classics", "flowsheets", "stepping", "comparing"),
+    *("sweeping", "controlling", "estimating", "adjoints", "fitting", "laguerre", "identifying"),
 )
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ STAGES = {
 
 
 def time_shares(work):
-    """By stage. IPOPT's share is that of the compiled call, which also evaluates the model."""
+    """By stage, on one core. IPOPT's share includes evaluating the model."""
     spent = Counter()
 
     def charged(stage, function):
@@ -39,6 +39,7 @@ def time_shares(work):
             for owner, name in methods:
                 timed_method = charged(stage, getattr(owner, name))
                 stack.enter_context(mock.patch.object(owner, name, timed_method))
+        stack.enter_context(mock.patch.dict("os.environ", DYNRELAX_CORES="1"))
         make = Ipopt._solver
 
         def watched(self, options):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 GALLERY = Path(__file__).parents[1] / "gallery"
-SLOW = {"obstacle", "coasting_probe", "goddard_rocket", "penicillin", "robot_arm", "orbit_raising"}
+SLOW = {"obstacle", "goddard_rocket", "penicillin", "robot_arm", "orbit_raising"}
 
 
 def cases():

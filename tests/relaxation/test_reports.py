@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -51,6 +52,18 @@ BUILDERS = {
 @pytest.fixture(scope="module")
 def results():
     return {name: build() for name, build in BUILDERS.items()}
+
+
+def test_details_give_way_where_that_makes_the_text_fit_one_screen():
+    result = diagnose(models.two_tanks(q_max=(0.8, 0.6)))
+    wordy = tuple(
+        replace(each, limits=tuple(replace(limit, doc="a word " * 100) for limit in each.limits))
+        for each in result.conflicts
+    )
+    text = str(replace(result, conflicts=wordy))
+    assert len(text.splitlines()) <= 30
+    assert "a word" not in text
+    assert "tank[0].h[*] upper binds" in text
 
 
 def test_the_text_puts_the_answer_first_and_fits_one_screen(results):

@@ -96,3 +96,19 @@ def test_a_small_conflict_among_many_limits_takes_few_questions():
     search = ConflictSearch(range(1000), oracle([frozenset({17, 803})], asked=asked))
     assert search.extract(frozenset(range(1000))).limits == {17, 803}
     assert len(asked) == len(set(asked)) < 50
+
+
+def test_a_core_that_its_challenge_refutes_is_replaced():
+    true, false = frozenset({1, 2, 3}), frozenset({1, 2})
+
+    def check(kept):
+        return Reply(Outcome.FAILS, false) if false <= kept else Reply(Outcome.HOLDS, kept)
+
+    def challenge(core):
+        if not true <= core:
+            knowledge.note(core, Reply(Outcome.HOLDS, frozenset(LIMITS) - {3}))
+
+    knowledge = Knowledge(check)
+    search = ConflictSearch(LIMITS, knowledge, challenge=challenge)
+    search.find_disjoint()
+    assert [core.limits for core in search.cores] == [true]

@@ -1,14 +1,17 @@
 """True infeasibility against bad starts, faulty models and solvers that merely fail."""
 
 import math
+from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae
 
 from pyomo_models import ModelError, discretize
+from pyomo_models.support.background import Job
 from relaxation import assert_feasible, diagnose
 from relaxation.oracles.engines import Engines
+from relaxation.oracles.solving import Solver
 from tests import models
 from tests.models import add_state, codes_of, collocate, conflicts_of, repairs_of, timed
 
@@ -388,3 +391,48 @@ def test_our_mesh_follows_an_event_between_its_usual_points(model, excess):
 def test_smooth_data_leave_our_mesh_as_it_is():
     result = diagnose(filling(lambda t: 0.01 * math.sin(t / 10)))
     assert result.settings["mesh"].endswith("elements: 50")
+
+
+def stored(result):
+    return {**result.to_dict(), "settings": None}
+
+
+@pytest.mark.parametrize("most_CC", [0.1, 1.0])
+def test_the_answer_is_the_same_on_one_core(monkeypatch, most_CC):
+    on_all = diagnose(models.reactor(5, most_CC))
+    monkeypatch.setenv("DYNRELAX_CORES", "1")
+    assert stored(diagnose(models.reactor(5, most_CC))) == stored(on_all)
+
+
+def test_a_late_success_of_the_users_own_solve_voids_the_search(monkeypatch):
+    """Our own solves are made to see a tighter model, and the user's to end after them all."""
+
+    def tighter(self, question, start, tactic):
+        shifts = {each: -0.9 for each in self.all if each.name == "reach"}
+        trial = solve(self, replace(question, shifts=shifts), start, tactic)
+        asked.append(trial)
+        return replace(trial, plan=replace(trial.plan, beyond=trial.plan.beyond + 1))
+
+    asked, answers, solve = [], [], Solver.solve
+    monkeypatch.setattr(Solver, "solve", tighter)
+    monkeypatch.setattr(Job, "is_busy", True)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1), initialize=0.5)
+    m.reach = pyo.Constraint(expr=m.x**2 >= 0.64)
+    m.cost = pyo.Objective(expr=m.x)
+    result = diagnose(m, on_answer=answers.append)
+    assert len(asked) > 2
+    assert (result.verdict, result.conflicts, answers) == ("feasible", (), [])
+    assert result.objective == pytest.approx(0.8)
+
+
+def test_a_limit_that_bars_the_other_way_round_is_part_of_the_conflict():
+    """Either side of the gap is out of range, and each side's minimum feels one bound only."""
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(bounds=(-1, 1), initialize=0.3)
+    m.gap = pyo.Constraint(expr=m.y**2 >= 4)
+    result = diagnose(m)
+    assert conflicts_of(result) == [{("gap", "lower"), ("y", "lower"), ("y", "upper")}]
+    assert repairs_of(result) == pytest.approx(
+        {("gap", "lower"): 3, ("y", "lower"): 1, ("y", "upper"): 1}, rel=1e-4
+    )

@@ -149,9 +149,11 @@ def _without_equation(structure: Structure) -> Iterator[Finding]:
                 fatal=bool(declared.any()),
             )
     in_use = system.series_with(system.used | ~system.free | (system.points == TIMELESS))
+    used_families = {system.places[column].family for column in system.first_columns[in_use]}
     for series in np.flatnonzero(~in_use & limited & ~declared):
         place = system.places[system.first_columns[series]]
-        if place.template.endswith("]"):
+        # A field may well have no use for its values on a boundary.
+        if place.template.endswith("]") and not (place.axes and place.family in used_families):
             message = f"{place.family} has a limit, but appears in no equation."
             yield finding(
                 "under_specified", [place.family], message, "Add its equation, or delete it."

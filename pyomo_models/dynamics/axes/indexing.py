@@ -45,6 +45,12 @@ class PlainSet:
         return f"the index of {self.examples[0]}"
 
     @property
+    def is_of_a_unit(self) -> bool:
+        """Whether an IDAES unit declared it. Time there always belongs to the flowsheet."""
+        block = self.source.parent_block() if self.source is not None and self.is_named else None
+        return hasattr(type(block), "flowsheet") and not hasattr(type(block), "is_flowsheet")
+
+    @property
     def is_numeric(self) -> bool:
         return all(isinstance(each, Real) for each in self.members)
 

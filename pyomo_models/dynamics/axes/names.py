@@ -14,7 +14,7 @@ _TIME = frozenset(
 _PERHAPS_TIME = frozenset("t tt ts k n h tau step sample interval slot element fe".split())  # noqa: SIM905
 _SPACE = frozenset(
     "x y z r l xi length position space spatial height depth radius radial width axial "  # noqa: SIM905
-    "distance volume cell layer segment".split()
+    "distance volume cell layer segment thickness".split()
 )
 _THINGS = frozenset(
     "unit product tray plate tank reactor node bus buse line generator gen machine plant site "  # noqa: SIM905

@@ -167,7 +167,7 @@ class _Links:
         is_chain, both_ways = self._links(plain)
         if names.are_moments(members) or names.names_time(name):
             return 2 + is_chain
-        if names.names_things(name) or names.names_space(name):
+        if names.names_things(name) or names.names_space(name) or plain.is_of_a_unit:
             return 0
         if is_chain and (names.may_name_time(name) or names.read_as_calendar(members)):
             return 0 if both_ways and name.lower() == "n" else 3
