@@ -147,11 +147,13 @@ def _apply_to_declarations(
         unborn: dict[int, tuple[Any, list[Any]]] = {}
         for owner, component, index in members:
             if id(component) in declared and component._data.get(index) is owner:
-                _move(owner, change, step, as_range=False)
+                _move(owner, change, step, as_range=len(members) > 1)
             else:
                 unborn.setdefault(id(component), (component, []))[1].append(index)
         for component, indices in unborn.values():
-            if id(component) not in declared or change.source not in ("bound", "constraint"):
+            is_wish = change.source == "target" and component.ctype is Constraint
+            is_range = change.source in ("bound", "constraint") or (is_wish and len(members) > 1)
+            if id(component) not in declared or not is_range:
                 raise ModelError(
                     f"{change.name} gets its other time points only when the model is "
                     "discretised. Discretise the model, then apply the repair."
@@ -182,7 +184,7 @@ def _change_rule(component: Any, indices: list[Any], change: Change, step: float
         return _moved_relation(trial.to_bounded_expression(), change.side, step, both=False)
 
     attribute, edit = (
-        ("_rule", moved_row) if change.source == "constraint" else ("_rule_bounds", moved_bounds)
+        ("_rule_bounds", moved_bounds) if change.source == "bound" else ("_rule", moved_row)
     )
     if (rule := getattr(component, attribute)) is not None:
         setattr(

@@ -43,6 +43,13 @@ def test_the_first_repairs_can_be_saved_and_applied(name, tmp_path):
         assert diagnose(model, nfe=6).verdict == "feasible"
 
 
+def test_an_equality_that_gives_way_does_so_on_any_later_mesh():
+    repairs = diagnose(build("forgotten_pin"), nfe=6).repairs
+    (loosened,) = (each for each in repairs if each.changes[0].name == "same_flow[*]")
+    loosened.apply(model := build("forgotten_pin"))
+    assert diagnose(model, nfe=9).verdict == "feasible"
+
+
 def test_timestamps_label_windows_plans_and_plots():
     result = diagnose(build("cold_store"))
     assert result.plan.index[0] == "2024-07-01 00:00"
