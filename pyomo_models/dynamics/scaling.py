@@ -15,7 +15,7 @@ _TOKEN, _DOUBT = 1e4, 1e-3  # what is so many times too small counts that much l
 _ROUNDS = 12
 _HOPS = 4
 _NEGLIGIBLE = 1e-7
-_TRACE = 1e-2
+_TRACE, _AT_REST = 1e-2, 1e-5
 
 
 def estimate_scales(structure: Structure) -> Floats:
@@ -54,7 +54,8 @@ def scales_at(system: System, estimate: Floats, point: Floats) -> Floats:
     """The magnitudes at one solution, such as an initialised flowsheet, for finding others.
 
     A trace or a rate that is about zero there may grow, so it gets a share of the size at which
-    it would count in an equation.
+    it would count in an equation. Where all is at rest, so small a scale would let a solver stop
+    at once, and the estimate sets a floor.
     """
     rows = system.equations.rows
     slopes = abs(rows.jacobian(point)).tocoo()
@@ -65,7 +66,7 @@ def scales_at(system: System, estimate: Floats, point: Floats) -> Floats:
     np.maximum.at(reach, slopes.col[live], terms[slopes.row[live]] / slopes.data[live])
     sizes = np.maximum(np.abs(point), _TRACE * np.minimum(reach, estimate))
     sizes = _by_family(system, np.maximum, sizes)
-    return np.where(sizes > 0, sizes, estimate)
+    return np.where(sizes > 0, np.maximum(sizes, _AT_REST * estimate), estimate)
 
 
 def observed_scales(system: System, scale: Floats, point: Floats) -> Floats:

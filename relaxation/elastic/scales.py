@@ -40,15 +40,18 @@ class Scales:
         scale = scales_at(limits.system, self.columns, point)
         return replace(self._around(limits, scale, None), are_measured=True)
 
-    def corrected(self, limits: Limits, point: Floats) -> "Scales | None":
+    def corrected(self, limits: Limits, point: Floats, at_least: bool = False) -> "Scales | None":
         """With a solution's magnitudes, if the estimate was far out."""
         seen = observed_scales(limits.system, self.columns, point)
-        seen = np.maximum(seen, self.columns) if self.are_measured else seen  # a trace may grow
+        if at_least or self.are_measured:  # a trace may grow
+            seen = np.maximum(seen, self.columns)
         is_far_out = np.abs(np.log(seen / self.columns)) > math.log(_RESCALE_BEYOND)
         is_narrow = (narrow_ranges(limits.structure, point)[1] > 0) & (self.centres == 0)
+        is_narrow &= not at_least
         if not np.any((is_far_out | is_narrow) & ~_is_counted(limits)):
             return None
-        scales = self._around(limits, np.where(is_far_out, seen, self.columns), point)
+        columns = np.where(is_far_out, seen, self.columns)
+        scales = self._around(limits, columns, None if at_least else point)
         return replace(scales, are_measured=self.are_measured)
 
     @classmethod

@@ -97,8 +97,12 @@ class Starts:
         return start is self._obeying
 
     def adopt_scales(self, start: Floats) -> bool:
+        """A simulation shows how large things get at least. One at rest shows nothing more."""
+        solver = self._solver
         if has_run := self._is_consistent(start):
-            self._solver.rescale(start)
+            solver.scales = (
+                solver.scales.corrected(solver.limits, start, at_least=True) or solver.scales
+            )
         return has_run
 
     def others(self) -> Iterator[Floats]:

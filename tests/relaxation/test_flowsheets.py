@@ -1,5 +1,7 @@
 """What is usual in flowsheets: initialised values, traces, streams that enter at the far end."""
 
+import math
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -63,7 +65,7 @@ def test_a_trace_is_scaled_by_the_stream_that_it_may_join(unit):
     m.main, m.trace = pyo.Var(initialize=3 * unit), pyo.Var(initialize=1e-12 * unit)
     m.total = pyo.Constraint(expr=m.main + m.trace == 3 * unit)
     system = System(m, None)
-    scales = scales_at(system, np.full(system.width, 1e4 * unit), system.values)
+    scales = scales_at(system, np.full(system.width, 100 * unit), system.values)
     assert sorted(scales / unit) == pytest.approx([0.03, 3])
 
 
@@ -98,3 +100,28 @@ def test_an_input_that_is_freed_after_its_start_has_one_plain_limit():
     result = diagnose(m)
     assert repairs_of(result)["feed[*]", "lower"] == pytest.approx(0.5, rel=1e-4)
     assert not {"varies", "zero", "tightens"} & set(str(result).replace(",", "").split())
+
+
+@pytest.mark.parametrize("trickle", [1e-20, 1e-12, 1e-8, 1e-5, 0.3])
+@pytest.mark.parametrize("unit", [1e-3, 1e4])
+def test_a_model_that_is_initialised_almost_at_rest_can_still_move(trickle, unit):
+    """Two tanks in series, whose second holds the most when the feed is full throughout."""
+
+    def levels(feed):
+        first = second = 0.0
+        for _ in range(10):
+            first = 2 * (first + feed / 10) / (1 + math.sqrt(1 + 0.4 * (first + feed / 10)))
+            second += first / 10
+            yield first, second
+
+    m = timed(1)
+    m.feed = pyo.Var(m.t, bounds=(0, unit), initialize=trickle * unit)
+    add_state(m, m.t, "first", lambda m, t: m.feed[t] - m.first[t] ** 2 / unit, 0.0)
+    add_state(m, m.t, "second", lambda m, t: m.first[t], 0.0)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=10)
+    for t, (first, second) in zip(m.t, [(0, 0), *levels(trickle)], strict=True):
+        m.first[t], m.second[t] = first * unit, second * unit
+        m.dfirst[t], m.dsecond[t] = (trickle - first**2) * unit, first * unit
+    m.goal = pyo.Constraint(expr=m.second[1] >= 0.8 * unit)
+    *_, (_, most) = levels(1.0)
+    assert repairs_of(diagnose(m))["goal", "lower"] == pytest.approx((0.8 - most) * unit, rel=1e-4)

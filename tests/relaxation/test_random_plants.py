@@ -32,7 +32,7 @@ def test_integer_plants_agree_with_enumeration(seed):
     assert check_integer_plant(seed) != "undetermined"
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 523, 545])  # the last two simulate to rest
 def test_nonlinear_verdicts_are_right_and_pyomo_accepts_every_plan(seed):
     assert check_nonlinear_plant(seed) != "undetermined"
 
