@@ -144,4 +144,7 @@ class Investigation:
             self._wanted, on_answer=lambda text: feasibility.once_sure(lambda: tell(text))
         )
         self.explanation = Explanation(oracle, self.verifier, wanted, self._announce)
-        return self.explanation.run()
+        result = self.explanation.run()
+        if feasibility.awaits_plain_solve:
+            self._announce("Waiting for the model's own solve to end")
+        return result

@@ -77,6 +77,10 @@ class Feasibility:
         elif self.plan is None and self.minima and status is Status.TIME_LIMIT:
             self.findings.append(faults.time_is_up("before the model's own solve had ended"))
 
+    @property
+    def awaits_plain_solve(self) -> bool:
+        return self._plain is not None and self._plain.is_running
+
     def once_sure(self, action: Callable[[], None]) -> None:
         """Do it as soon as the user's own solve can no longer overrule the minima."""
         if self._plain is None:

@@ -48,6 +48,8 @@ class Scales:
         is_far_out = np.abs(np.log(seen / self.columns)) > math.log(_RESCALE_BEYOND)
         is_narrow = (narrow_ranges(limits.structure, point)[1] > 0) & (self.centres == 0)
         is_narrow &= not at_least
+        if self.are_measured:  # a flowsheet has many, and stretching them all hurts the pivots
+            is_narrow &= limits.limited_by_user
         if not np.any((is_far_out | is_narrow) & ~_is_counted(limits)):
             return None
         columns = np.where(is_far_out, seen, self.columns)

@@ -190,6 +190,13 @@ class Limits:
         return (self.relations.rows.count(~self.structure.is_given) == 0) & (self.switches < 0)
 
     @cached_property
+    def limited_by_user(self) -> Flags:
+        """The columns on which the user, and not a package, has set a limit of their own."""
+        is_own = np.array([not (each.is_packaged or each.is_guard) for each in self], dtype=bool)
+        rows = self.relations.rows
+        return rows.take(is_own[self.limit_of] & (rows.count(self.system.free) == 1)).used_columns()
+
+    @cached_property
     def data_point(self) -> Floats:
         """The model's values, with zero where it has none."""
         return np.nan_to_num(self.system.values, nan=0.0, posinf=0.0, neginf=0.0)

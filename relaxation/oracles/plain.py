@@ -79,6 +79,10 @@ class PlainSolve:
                 action()
         return self._trial.status
 
+    @property
+    def is_running(self) -> bool:
+        return self._job.is_busy
+
     def once_failed(self, action: Callable[[], None]) -> None:
         if self._trial is None:
             self._waiting.append(action)
@@ -86,5 +90,5 @@ class PlainSolve:
             action()
 
     def _listen(self) -> None:
-        if not self._job.is_busy:
+        if not self.is_running:
             self.status()

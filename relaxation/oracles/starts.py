@@ -121,7 +121,7 @@ class Starts:
         if self.is_flowsheet:
             # A flowsheet converges only from near its initialisation, so only its settings vary.
             base, seen = guess, [guess]
-            chosen = system.free & self._limited_by_user()
+            chosen = system.free & self._solver.limits.limited_by_user
         elif not can_run:
             yield base
             chosen = system.free
@@ -134,14 +134,6 @@ class Starts:
             if not any(np.allclose(point / scale, other / scale, atol=0.02) for other in seen):
                 seen.append(point)
                 yield self._simulated(point, calm) if can_run else point
-
-    def _limited_by_user(self) -> Flags:
-        limits = self._solver.limits
-        is_own = np.array([not (each.is_packaged or each.is_guard) for each in limits], dtype=bool)
-        rows = limits.relations.rows
-        return rows.take(
-            is_own[limits.limit_of] & (rows.count(self._system.free) == 1)
-        ).used_columns()
 
     def _spread(self, base: Floats) -> Iterator[Floats]:
         """The middle and the ends of each variable's range, then seeded random moves within it."""

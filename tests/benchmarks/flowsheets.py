@@ -27,9 +27,11 @@ def diagnose_infeasible():
 
 def run():
     (plain, variables), _ = in_fresh_process(solve)
-    seconds, memory = in_fresh_process(diagnose_infeasible)
+    on_one_core, memory = in_fresh_process(diagnose_infeasible)  # a worker does not fork
+    seconds = diagnose_infeasible()
     yield report("variables", variables, at_least=20_000)
     yield report("feasible solve [s]", plain)
     yield report("diagnosis [s]", seconds)
+    yield report("diagnosis on one core [s]", on_one_core)
     yield report("ratio", seconds / plain, at_most=25)
-    yield report("peak memory [MB]", memory, at_most=2000)
+    yield report("peak memory on one core [MB]", memory, at_most=2000)
