@@ -1,5 +1,6 @@
 """Runs a user's file quietly, with no window and no question, and remembers how far it got."""
 
+import atexit
 import io
 import math
 import os
@@ -10,9 +11,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TextIO
 from unittest.mock import MagicMock, patch
 
 from case_studies.scripts.sources import Piece, is_notebook, pieces_of
@@ -61,11 +63,7 @@ class Run:
         if "matplotlib" in sys.modules:
             sys.modules["matplotlib"].use("Agg")
         with ExitStack() as stack:
-            output = (
-                sys.stderr
-                if surroundings.shows_output
-                else stack.enter_context(Path(os.devnull).open("w", encoding="utf-8"))
-            )
+            output = sys.stderr if surroundings.shows_output else _nowhere()
             for manager in (
                 patch.object(sys, "argv", [self._path, *surroundings.arguments]),
                 patch.object(sys, "stdin", io.StringIO()),
@@ -129,3 +127,11 @@ def _with_stand_ins(usual: Any) -> Any:
         return found or (command if is_solver else None)
 
     return which
+
+
+@cache
+def _nowhere() -> TextIO:
+    """It stays open, since a log handler that the file sets up, as IDAES does, keeps hold of it."""
+    stream = Path(os.devnull).open("w", encoding="utf-8")  # noqa: SIM115
+    atexit.register(stream.close)
+    return stream

@@ -60,6 +60,21 @@ if __name__ == "__main__":
     assert "noise" not in result.output
 
 
+def test_a_stream_that_the_file_took_on_import_is_still_open_when_it_builds(dynrelax):
+    Path("logs.py").write_text(
+        "import sys\nimport pyomo.environ as pyo\nlog = sys.stdout\n"
+        "def build():\n"
+        "    print('initialising', log.fileno(), file=log)\n"
+        "    m = pyo.ConcreteModel()\n"
+        "    m.x = pyo.Var(bounds=(0, 1))\n"
+        "    m.reach = pyo.Constraint(expr=m.x >= 2)\n"
+        "    return m\n"
+    )
+    printed = dynrelax("diagnose", "logs.py:build").output
+    assert printed.startswith("INFEASIBLE")
+    assert "initialising" not in printed
+
+
 def test_arguments_reach_the_script(dynrelax):
     Path("s.py").write_text(BUILD + "import sys\nm = make(float(sys.argv[2]))")
     assert amounts(dynrelax, "s.py", "--", "--most", "1.5")[0] == [0.5, 0.5]
