@@ -41,7 +41,17 @@ def never_lost() -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         if _heard:
             _heard.clear()
+            _renew_pyomos_walkers()
             raise KeyboardInterrupt from None
+
+
+def _renew_pyomos_walkers() -> None:
+    """Each is shared by the whole process, and refuses all work once it was stopped half-way."""
+    from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
+
+    for function in (identify_variables, identify_mutable_parameters):
+        if hasattr(function, "visitor"):
+            function.visitor = type(function.visitor)()
 
 
 def _hear(_: int, frame: FrameType | None) -> None:

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from pyomo.core.expr import identify_variables
 
+from pyomo_models.support.interrupts import never_lost
 from relaxation import diagnose
 from tests import models
 
@@ -129,3 +131,15 @@ def test_ctrl_c_always_stops_and_leaves_the_model_intact(count):
                 diagnose(model, nfe=4)
             time.sleep(0.1)
         assert models.snapshot(model) == before
+
+
+def test_pyomo_can_still_list_variables_after_ctrl_c_in_the_middle_of_it():
+    def interrupt(*_):
+        signal.raise_signal(signal.SIGINT)
+
+    model = models.tank()
+    row = model.balance_h[10].expr
+    with pytest.raises(KeyboardInterrupt), never_lost(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(model.q[10]), "is_variable_type", interrupt)
+        list(identify_variables(row))
+    assert len(list(identify_variables(row))) == 2
