@@ -24,7 +24,7 @@ _FLAT = 1e-5
 
 
 def plot_limits(result: Content, name: str | None = None, ax: Any = None) -> Figure:
-    pairs = timeline.drawn_limits(result)
+    pairs = timeline.drawn_limits(result) if name is None else timeline.shown_limits(result)
     if name is not None:
         bare, _, side = (
             name.rpartition(":") if name.endswith((":lower", ":upper")) else (name, "", "")

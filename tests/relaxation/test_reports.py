@@ -54,6 +54,14 @@ def results():
     return {name: build() for name, build in BUILDERS.items()}
 
 
+def test_the_idle_side_of_a_bound_is_plotted_when_it_is_named():
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(bounds=(-1, 1), initialize=0.3)
+    m.gap = pyo.Constraint(expr=m.y**2 >= 4)
+    result = diagnose(m, hard="y:lower")
+    assert len(result.plot("y:lower").axes) == 1
+
+
 def test_details_give_way_where_that_makes_the_text_fit_one_screen():
     result = diagnose(models.two_tanks(q_max=(0.8, 0.6)))
     wordy = tuple(
