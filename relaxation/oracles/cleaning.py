@@ -42,20 +42,26 @@ def projected(
         reach = np.maximum(np.abs(point), _LEAST_MOVE * _family_maxima(np.abs(point), families))
         slopes = sparse.csr_array(rows.jacobian(point).multiply(reach * movable))
         slopes.data[~np.isfinite(slopes.data)] = 0.0
-        # The augmented system stays sparse where one column, such as a duration, is in all rows.
-        blocks = [
-            [sparse.eye_array(len(point)), slopes.T],
-            [slopes, -1e-14 * sparse.eye_array(len(rows))],
-        ]
         try:
-            factors = splu(sparse.csc_matrix(sparse.block_array(blocks)))
+            step = least_step(slopes, -errors)
         except RuntimeError:
             break
-        step = factors.solve(np.append(np.zeros(len(point)), -errors))[: len(point)]
         moved = point + reach * movable * step
         point = np.where(movable, np.clip(moved, instance.lower, instance.upper), point)
         movable = movable & (point == moved)
     return point
+
+
+def least_step(slopes: sparse.csr_array, changes: Floats) -> Floats:
+    """The shortest step that makes these changes. Rows may depend on each other."""
+    height, width = slopes.shape
+    blocks = [[sparse.eye_array(width), slopes.T], [slopes, -1e-14 * sparse.eye_array(height)]]
+    matrix = sparse.csc_matrix(sparse.block_array(blocks))
+    matrix.eliminate_zeros()  # of the columns that may not move
+    # A pivot in a long row, such as that of a duration, would fill the factors in.
+    weights = 1.0 / np.diff(matrix.indptr) ** 2.0
+    matrix.data *= weights[matrix.indices]
+    return splu(matrix).solve(weights * np.append(np.zeros(width), changes))[:width]
 
 
 def _family_maxima(values: Floats, families: Indices) -> Floats:

@@ -21,7 +21,8 @@ _GENTLE: Mapping[str, Any] = {**dict.fromkeys(NEARBY, 1e-6), "bound_mult_init_me
 # Unscaled, so strict a pivot test would put off most pivots and make each step ten times dearer.
 CAREFUL: Mapping[str, Any] = {"mumps_pivtol": 1e-3, "mumps_scaling": 7, "min_refinement_steps": 1}
 _ADAPTIVE: Mapping[str, Any] = {**CAREFUL, "mu_strategy": "adaptive"}
-_PENALISED: Mapping[str, Any] = {**NEARBY, "tol": 1e-9}  # the objective is then a faint term
+# Beside the penalty the objective is a faint term, which the usual pivots lose in rounding.
+_PENALISED: Mapping[str, Any] = {**NEARBY, "tol": 1e-9, "mumps_pivtol": 1e-5}
 
 _FOR_VIOLATION = NEARBY, _GENTLE, _ADAPTIVE, CAREFUL
 _FOR_SLIVERS = _ADAPTIVE, NEARBY, _GENTLE, CAREFUL  # the best plan often lies in one
