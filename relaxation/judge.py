@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import largest_products
 from relaxation.limits.catalogue import Limits
 from relaxation.limits.limit import Limit
 
@@ -57,12 +58,12 @@ def judge(
         errors += _choice_errors(limits, own) if choices_too else ()
         imbalance = max(float(np.nan_to_num(each, nan=np.inf).max(initial=0.0)) for each in errors)
         members, rows = limits.excess(own), limits.relations.rows
-        slopes = _slopes(rows, own)
+        slopes = rows.slope_sizes(own)
         terms = _largest_terms(rows, slopes, own)
         highest = _by_label(own, system.families)
         lowest = -_by_label(-own, system.families)
         spread = np.clip(slopes @ (highest - lowest), _LEAST_SPREAD * terms, terms)
-        peaks = _largest(slopes.multiply(np.maximum(highest, -lowest)))
+        peaks = largest_products(slopes, np.maximum(highest, -lowest))
         # A limit of zero has no size of its own, and takes that of its quantity at other times.
         is_zero = (limits.bounds == 0) | np.array([each.is_guard for each in limits], bool)[
             limits.limit_of
@@ -78,7 +79,7 @@ def relative_values(rows: Rows, families: Indices, point: Floats) -> Floats:
 
 
 def term_sizes(rows: Rows, families: Indices, point: Floats) -> Floats:
-    sizes = np.maximum(_largest_terms(rows, _slopes(rows, point), point), np.abs(rows.constant))
+    sizes = np.maximum(_largest_terms(rows, rows.slope_sizes(point), point), np.abs(rows.constant))
     return np.maximum(np.maximum(sizes, _EQUATION_FLOOR * _by_label(sizes, families)), _NOTHING)
 
 
@@ -97,24 +98,12 @@ def _choice_errors(limits: Limits, point: Floats) -> Iterable[Floats]:
         yield np.array([(sizes.sum() - allowed) / max(sizes.max(), _NOTHING)])
 
 
-def _slopes(rows: Rows, point: Floats) -> sparse.csr_array:
-    slopes = abs(rows.jacobian(point))
-    slopes.data[~np.isfinite(slopes.data)] = 0.0
-    return slopes
-
-
 def _largest_terms(rows: Rows, slopes: sparse.csr_array, point: Floats) -> Floats:
     """A product of sums hides its terms, but each variable's slope times its value shows them."""
-    sizes = _largest(slopes.multiply(np.abs(point[: rows.width])))
+    sizes = largest_products(slopes, np.abs(point))
     for terms in rows.groups:
         np.fmax.at(sizes, terms.rows, np.abs(terms.values(point)))
     return sizes
-
-
-def _largest(matrix: sparse.coo_array) -> Floats:
-    entries, result = matrix.tocoo(), np.zeros(matrix.shape[0])
-    np.fmax.at(result, entries.row, entries.data)
-    return result
 
 
 def _by_label(values: Floats, labels: Indices) -> Floats:

@@ -11,8 +11,9 @@ from pyomo_models.control.horizon import Horizon
 from pyomo_models.control.steps import Concession
 from pyomo_models.plotting.text import number
 from pyomo_models.solver.problem import Solution, Status
-from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import selector
 from relaxation.elastic.definition import BUDGET_MARGIN, Elastic, Give, Measure, Question
 from relaxation.limits.catalogue import Limits
 from relaxation.limits.limit import Source

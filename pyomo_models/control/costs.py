@@ -7,11 +7,12 @@ import numpy as np
 
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.control.signals import Names, by_name
-from pyomo_models.solver.rows import Rows, Terms, selector
+from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import Shape
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Floats, Indices
 from pyomo_models.support.errors import ModelError
+from pyomo_models.support.matrices import selector
 
 _SQUARED_GAP: Shape = (
     *(("symbol", 0), ("symbol", 1), ("negative", 1), ("sum", 2)),

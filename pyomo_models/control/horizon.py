@@ -18,10 +18,11 @@ from pyomo_models.dynamics.simulation.slices import build_dae
 from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import LOWER, TIMELESS, UPPER, Relations, System
 from pyomo_models.solver.reading import require_concrete
-from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.rows import Rows
 from pyomo_models.support import checks
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError, listing
+from pyomo_models.support.matrices import selector
 
 SIDES = {LOWER: "lower", UPPER: "upper"}
 _MOST_ELEMENTS = 1000  # in one sample

@@ -8,8 +8,9 @@ from scipy.sparse.csgraph import structural_rank
 
 from pyomo_models.control.horizon import Horizon
 from pyomo_models.dynamics.system import TIMELESS
-from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.matrices import selector
 
 
 def moved_to(rows: Rows, places: Indices, width: int) -> Rows:

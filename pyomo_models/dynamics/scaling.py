@@ -8,6 +8,7 @@ from pyomo_models.dynamics.structure import Structure
 from pyomo_models.dynamics.system import Relations, System, grouped
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import largest_products, rows_of
 
 # How much each kind of evidence counts. The fit is robust, so the heavier side wins outright.
 _DATA, _LIMIT, _EQUATION, _GUESS, _NOTHING = 3.0, 1.0, 0.7, 0.3, 1e-6
@@ -58,12 +59,10 @@ def scales_at(system: System, estimate: Floats, point: Floats) -> Floats:
     at once, and the estimate sets a floor.
     """
     rows = system.equations.rows
-    slopes = abs(rows.jacobian(point)).tocoo()
-    slopes.data[~np.isfinite(slopes.data)] = 0.0
-    terms, reach = np.abs(rows.constant), np.zeros(system.width)
-    np.maximum.at(terms, slopes.row, slopes.data * np.abs(point[slopes.col]))
+    slopes, reach = rows.slope_sizes(point), np.zeros(system.width)
+    terms = np.maximum(largest_products(slopes, np.abs(point)), np.abs(rows.constant))
     live = slopes.data > 0
-    np.maximum.at(reach, slopes.col[live], terms[slopes.row[live]] / slopes.data[live])
+    np.maximum.at(reach, slopes.indices[live], terms[rows_of(slopes)[live]] / slopes.data[live])
     sizes = np.maximum(np.abs(point), _TRACE * np.minimum(reach, estimate))
     sizes = _by_family(system, np.maximum, sizes)
     return np.where(sizes > 0, np.maximum(sizes, _AT_REST * estimate), estimate)
@@ -117,10 +116,7 @@ def typical_point(system: System, scale: Floats, point: Floats | None = None) ->
 
 def row_scales(rows: Rows, families: Indices, scale: Floats, point: Floats) -> Floats:
     """The size of each row's largest term, where `scale` is zero for columns that do not count."""
-    terms = abs(rows.jacobian(point)).multiply(scale[: rows.width]).tocsr()
-    terms.data[~np.isfinite(terms.data)] = 0.0
-    sizes = terms.max(axis=1).toarray().ravel() if terms.nnz else np.zeros(len(rows))
-    sizes = np.maximum(sizes, np.abs(rows.constant))
+    sizes = np.maximum(largest_products(rows.slope_sizes(point), scale), np.abs(rows.constant))
     for members in grouped(families):
         own = sizes[members]
         usual = np.median(own[own > 0]) if own.any() else 1.0

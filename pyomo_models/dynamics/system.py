@@ -29,11 +29,12 @@ from pyomo_models.dynamics.translation import (
 from pyomo_models.solver import discrete, reading
 from pyomo_models.solver.compiled import require_finite_numbers
 from pyomo_models.solver.external import Call
-from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.rows import Rows
 from pyomo_models.solver.shapes import calls_in
 from pyomo_models.solver.translate import Columns, deep_recursion
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError, unknown_name
+from pyomo_models.support.matrices import selector
 
 TIMELESS = -1
 

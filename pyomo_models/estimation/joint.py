@@ -11,8 +11,9 @@ from pyomo_models.dynamics.scaling import observed_scales, row_scales
 from pyomo_models.estimation.trials import Trial, Unknown
 from pyomo_models.solver.ipopt import Ipopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
-from pyomo_models.solver.rows import Rows, selector
+from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import selector
 
 _OPTIONS = {"tol": 1e-10, "mu_init": 1e-4, "max_iter": 400, "bound_relax_factor": 1e-10}
 _SIZE = 100.0  # of the objective for a model that explains nothing; it must outweigh the barrier

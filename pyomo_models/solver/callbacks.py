@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from pyomo_models.solver.problem import Program
 from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import compressed, rows_of
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,7 @@ def build_callbacks(program: Program) -> Callbacks:
     gradient = ca.densify(space.jacobian(program.objective).T)
     jacobian = space.jacobian(program.constraints)
     hessian = space.hessian(
-        Rows.stack([program.objective, program.constraints]),
-        ca.vertcat(objective_weight, multipliers),
+        (program.objective, objective_weight), (program.constraints, multipliers)
     )
     return Callbacks(
         ca.Function("nlp", [x, p], [objective, constraints], ["x", "p"], ["f", "g"]),
@@ -57,8 +56,9 @@ class _Entries:
             (none, none, none, np.zeros(0))
         ]
 
-    def add_constant(self, matrix: sparse.coo_array) -> None:
-        self._parts.append((matrix.row, matrix.col, np.zeros_like(matrix.row), matrix.data))
+    def add_constant(self, rows: Indices, columns: Indices, factors: Floats) -> None:
+        kept = columns >= 0
+        self._parts.append((rows[kept], columns[kept], np.zeros_like(rows[kept]), factors[kept]))
 
     def add(self, output: ca.MX, rows: Indices, columns: Indices, factors: Floats) -> None:
         """A negative row or column drops the entry: a derivative for data may well be NaN."""
@@ -73,11 +73,10 @@ class _Entries:
         rows, columns, sources, factors = map(np.concatenate, zip(*self._parts, strict=True))
         if not rows.size:
             return ca.MX(height, width)
-        places, targets = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
-        starts = np.searchsorted(places, np.arange(width + 1) * height)
-        pattern = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
-        gather = sparse.csc_array((factors, (targets, sources)), shape=(places.size, self._size))
-        return ca.sparsity_cast(_times(gather, ca.vertcat(*self._outputs)), pattern)
+        starts, lines, targets = compressed(columns, rows, width, height)
+        pattern = ca.Sparsity(height, width, starts.tolist(), lines.tolist())
+        entries = _times(targets, sources, factors, len(lines), ca.vertcat(*self._outputs))
+        return ca.sparsity_cast(entries, pattern)
 
 
 class _Space:
@@ -92,23 +91,28 @@ class _Space:
         self._all = ca.vertcat(
             centre + self.unknowns * ca.DM(self._scale[self._free].tolist()), self.data
         )
-        self._order = np.concatenate([np.flatnonzero(self._free), np.flatnonzero(~self._free)])
-        self._position = np.argsort(self._order)
+        order = np.concatenate([np.flatnonzero(self._free), np.flatnonzero(~self._free)])
+        self._position = np.argsort(order)
         self._unknown = np.where(self._free, self._position, -1)
+        self._made: dict[int, tuple[ca.MX, ca.DM]] = {}
 
     def values(self, rows: Rows) -> ca.MX:
-        outputs, matrices = [self._all], [rows.linear[:, self._order]]
+        linear, outputs, size = rows.linear, [self._all], len(self._free)
+        parts = [(rows_of(linear), self._position[linear.indices], linear.data)]
         for terms in rows.groups:
             function = terms.derivatives(self._free).value
             outputs.append(ca.vec(function.map(len(terms))(*self._operands(terms))))
-            entries = terms.weights, (terms.rows, np.arange(len(terms)))
-            matrices.append(sparse.csr_array(entries, shape=(len(rows), len(terms))))
-        variable = _times(sparse.hstack(matrices, format="csc"), ca.vertcat(*outputs))
+            parts.append((terms.rows, size + np.arange(len(terms)), terms.weights))
+            size += len(terms)
+        lines, sources, factors = map(np.concatenate, zip(*parts, strict=True))
+        variable = _times(lines, sources, factors, len(rows), ca.vertcat(*outputs))
         return variable + ca.DM(rows.constant.tolist()) if len(rows) else ca.MX(0, 1)
 
     def jacobian(self, rows: Rows) -> ca.MX:
-        entries = _Entries()
-        entries.add_constant(rows.linear[:, self._free].multiply(self._scale[self._free]).tocoo())
+        entries, held = _Entries(), rows.linear.indices
+        entries.add_constant(
+            rows_of(rows.linear), self._unknown[held], rows.linear.data * self._scale[held]
+        )
         for terms in rows.groups:
             derivatives = terms.derivatives(self._free)
             columns = terms.columns[:, derivatives.gradient_slots]
@@ -121,9 +125,11 @@ class _Space:
                 )
         return entries.matrix(len(rows), self._count)
 
-    def hessian(self, rows: Rows, multipliers: ca.MX) -> ca.MX:
+    def hessian(self, *weighted: tuple[Rows, ca.MX]) -> ca.MX:
+        """Of the sum of some rows, each times its multiplier."""
         entries = _Entries()
-        for terms in rows.groups:
+        groups = ((terms, multipliers) for rows, multipliers in weighted for terms in rows.groups)
+        for terms, multipliers in groups:
             derivatives = terms.derivatives(self._free)
             first, second = (terms.columns[:, slots] for slots in derivatives.hessian_slots)
             if first.size:
@@ -137,15 +143,20 @@ class _Space:
         return entries.matrix(self._count, self._count)
 
     def _operands(self, terms: Terms) -> tuple[ca.MX, ca.DM]:
-        symbols = self._all[self._position[terms.columns].ravel().tolist()]
-        numbers = ca.DM(terms.numbers.ravel().tolist())
-        return (
-            ca.reshape(symbols, terms.columns.shape[1], len(terms)),
-            ca.reshape(numbers, terms.numbers.shape[1], len(terms)),
-        )
+        """Shared by the terms' values and derivatives. The program keeps them, and so their id."""
+        if id(terms) not in self._made:
+            symbols = self._all[self._position[terms.columns].ravel().tolist()]
+            numbers = ca.DM(terms.numbers.ravel().tolist())
+            self._made[id(terms)] = (
+                ca.reshape(symbols, terms.columns.shape[1], len(terms)),
+                ca.reshape(numbers, terms.numbers.shape[1], len(terms)),
+            )
+        return self._made[id(terms)]
 
 
-def _times(matrix: sparse.csc_array, vector: ca.MX) -> ca.MX:
-    matrix.sum_duplicates()
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), vector))
+def _times(rows: Indices, columns: Indices, factors: Floats, height: int, vector: ca.MX) -> ca.MX:
+    """The matrix that sums these entries, times the vector."""
+    starts, lines, places = compressed(columns, rows, vector.numel(), height)
+    pattern = ca.Sparsity(height, vector.numel(), starts.tolist(), lines.tolist())
+    matrix = ca.DM(pattern, np.bincount(places, factors, len(lines)).tolist())
+    return ca.densify(ca.mtimes(matrix, vector))

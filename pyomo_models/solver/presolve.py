@@ -11,6 +11,7 @@ from scipy import sparse
 from pyomo_models.solver.problem import Instance, Program, Solution
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Flags, Indices
+from pyomo_models.support.matrices import largest_products, rows_of
 
 _LEAST_PIVOT = 1e-6  # of its row's largest scaled entry
 _MOST_FILL = 12  # entries in a row that is substituted into others
@@ -31,18 +32,21 @@ class Reduction:
         # Each of these rows is `column + rest`, and equals its own right-hand side over `slopes`.
         self._slopes = slopes
         self._rest = rows.take(self._pivots, 1 / slopes).part_without(is_gone)
-        self._in_rows = rows.linear[self._kept][:, self._columns]
+        kept = rows.take(self._kept)
+        self._in_rows = kept.linear[:, self._columns]
         self._in_objective = objective.linear[:, self._columns]
 
         def substituted(part: Rows, uses: sparse.csr_array) -> Rows:
+            if not uses.nnz:
+                return part
             linear = part.part_without(is_gone).linear - uses @ self._rest.linear
             constant = part.constant - uses @ self._rest.constant
-            return Rows(sparse.csr_array(linear), constant, part.groups)
+            return Rows(linear, constant, part.groups)
 
         self.program = replace(
             full,
             objective=substituted(objective, self._in_objective),
-            constraints=substituted(rows.take(self._kept), self._in_rows),
+            constraints=substituted(kept, self._in_rows),
             free=full.free & ~is_gone,
         )
 
@@ -71,19 +75,15 @@ def _choose(full: Program, unbounded: Flags, equalities: Flags) -> tuple[Indices
     rows, free = full.constraints, full.free
     in_terms = np.zeros(rows.width, dtype=bool)
     for part in (rows, full.objective):
-        in_terms[part.nonlinear_pattern.indices] = True
-    uses = np.bincount(rows.linear.indices, minlength=rows.width)
-    eligible = free & unbounded & ~in_terms & (uses <= 2)
-    sizes = abs(rows.linear).multiply(full.scale * free).tocsr()
-    is_affine = equalities & (np.diff(rows.nonlinear_pattern.indptr) == 0)
-    usable = is_affine & (rows.count(eligible) == 1) & (rows.count(free) <= _MOST_FILL)
-    usable &= rows.count(free) > 1  # or the other row might be left with no unknown
-    entries = rows.linear.tocoo()
-    largest = sizes.max(axis=1).toarray().ravel() if sizes.nnz else np.zeros(len(rows))
-    chosen = np.flatnonzero(
-        usable[entries.row]
-        & eligible[entries.col]
-        & (np.abs(entries.data) * full.scale[entries.col] > _LEAST_PIVOT * largest[entries.row])
-    )
-    chosen = chosen[np.unique(entries.col[chosen], return_index=True)[1]]
-    return entries.row[chosen], entries.col[chosen], entries.data[chosen]
+        in_terms[part.in_terms[1]] = True
+    lines, columns, slopes = rows_of(rows.linear), rows.linear.indices, rows.linear.data
+    eligible = free & unbounded & ~in_terms & (np.bincount(columns, minlength=rows.width) <= 2)
+    unknowns = rows.count(free)
+    usable = equalities & (rows.count(eligible) == 1) & (unknowns <= _MOST_FILL)
+    usable &= unknowns > 1  # or the other row might be left with no unknown
+    usable[rows.in_terms[0]] = False
+    largest = largest_products(abs(rows.linear), full.scale * free)
+    is_firm = np.abs(slopes) * full.scale[columns] > _LEAST_PIVOT * largest[lines]
+    chosen = np.flatnonzero(usable[lines] & eligible[columns] & is_firm)
+    chosen = chosen[np.unique(columns[chosen], return_index=True)[1]]
+    return lines[chosen], columns[chosen], slopes[chosen]

@@ -19,6 +19,7 @@ from pyomo_models.solver.shapes import (
     replay,
 )
 from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.matrices import compressed, rows_of, stacked
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,6 @@ class Rows:
 
     @classmethod
     def stack(cls, parts: Sequence["Rows"]) -> "Rows":
-        width = max(part.width for part in parts)
         by_shape: dict[Shape, list[Terms]] = defaultdict(list)
         offset = 0
         for part in parts:
@@ -86,7 +86,7 @@ class Rows:
                 by_shape[terms.shape].append(replace(terms, rows=terms.rows + offset))
             offset += len(part)
         return cls(
-            sparse.vstack([part.widen(width).linear for part in parts], format="csr"),
+            stacked([part.linear for part in parts]),
             np.concatenate([part.constant for part in parts]),
             tuple(_join(alike) for alike in by_shape.values()),
         )
@@ -156,32 +156,51 @@ class Rows:
 
     def jacobian(self, point: Floats) -> sparse.csr_array:
         """Derivatives with respect to every column; NaN where there is no finite one."""
-        lines = np.repeat(np.arange(len(self)), np.diff(self.linear.indptr))
-        parts = [(self.linear.data, lines, self.linear.indices)]
+        parts = [(self.linear.data, rows_of(self.linear), self.linear.indices)]
         for terms in self.groups:
             slots, slopes = terms.slopes(point)
             entries = (np.where(np.isfinite(slopes), slopes, np.nan) * terms.weights).T.ravel()
             where = np.repeat(terms.rows, slots.size), terms.columns[:, slots].ravel()
             parts.append((entries, *where))
         data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        total = sparse.csr_array((data, (rows, columns)), shape=self.linear.shape)
-        total.eliminate_zeros()
+        starts, others, places = compressed(rows, columns, len(self), self.width)
+        sums = np.bincount(places, data, len(others)).astype(float)
+        total = sparse.csr_array((sums, others, starts), shape=self.linear.shape)
+        if not sums.all():
+            total.eliminate_zeros()
         return total
+
+    def slope_sizes(self, point: Floats) -> sparse.csr_array:
+        """The Jacobian's magnitudes, with zero where it is not finite."""
+        slopes = self.jacobian(point)
+        slopes.data = np.where(np.isfinite(slopes.data), np.abs(slopes.data), 0.0)
+        return slopes
+
+    @cached_property
+    def in_terms(self) -> tuple[Indices, Indices]:
+        """The row and the column of each symbol in a nonlinear term."""
+        rows = [np.repeat(terms.rows, terms.columns.shape[1]) for terms in self.groups]
+        columns = [terms.columns.ravel() for terms in self.groups]
+        none = [np.zeros(0, dtype=int)]
+        return np.concatenate(none + rows), np.concatenate(none + columns)
 
     @cached_property
     def nonlinear_pattern(self) -> sparse.csr_array:
         """Ones where a row holds a column inside a nonlinear term."""
-        rows = [np.repeat(terms.rows, terms.columns.shape[1]) for terms in self.groups]
-        columns = [terms.columns.ravel() for terms in self.groups]
-        none = [np.zeros(0, dtype=int)]
-        where = np.concatenate(none + rows), np.concatenate(none + columns)
-        counts = sparse.csr_array((np.ones(len(where[0])), where), shape=self.linear.shape)
-        return (counts > 0).astype(float)
+        return self._ones(*self.in_terms)
 
     @cached_property
     def pattern(self) -> sparse.csr_array:
         """Ones where a row holds a column."""
-        return ((self.linear != 0) + self.nonlinear_pattern > 0).astype(float)
+        (rows, columns), held = self.in_terms, self.linear.data != 0
+        return self._ones(
+            np.append(rows_of(self.linear)[held], rows),
+            np.append(self.linear.indices[held], columns),
+        )
+
+    def _ones(self, rows: Indices, columns: Indices) -> sparse.csr_array:
+        starts, others, _ = compressed(rows, columns, len(self), self.width)
+        return sparse.csr_array((np.ones(len(others)), others, starts), shape=self.linear.shape)
 
     def columns_of(self, row: int) -> Indices:
         return self.pattern.indices[self.pattern.indptr[row] : self.pattern.indptr[row + 1]]
@@ -192,13 +211,14 @@ class Rows:
 
     def lone_columns(self, free: Flags) -> tuple[Indices, Floats]:
         """For each row that is affine in just one free column, that column (else -1) and slope."""
-        linear = self.linear.multiply(free[: self.width]).tocsr()
-        linear.eliminate_zeros()
-        in_terms = self.nonlinear_pattern @ free[: self.width].astype(float) > 0
-        simple = (np.diff(linear.indptr) == 1) & ~in_terms
+        linear, (rows, inside) = self.linear, self.in_terms
+        held = np.flatnonzero(free[linear.indices] & (linear.data != 0))
+        lines = rows_of(linear)[held]
+        simple = np.bincount(lines, minlength=len(self)) == 1
+        simple[rows[free[inside]]] = False
         columns, slopes = np.full(len(self), -1), np.ones(len(self))
-        columns[simple] = linear.indices[linear.indptr[:-1][simple]]
-        slopes[simple] = linear.data[linear.indptr[:-1][simple]]
+        columns[simple] = linear.indices[held[simple[lines]]]
+        slopes[simple] = linear.data[held[simple[lines]]]
         return columns, slopes
 
     def used_columns(self) -> Flags:
@@ -226,13 +246,6 @@ class Rows:
         linear.eliminate_zeros()
         groups = (terms.select(columns[terms.columns].sum(axis=1) == 0) for terms in self.groups)
         return Rows(linear, self.constant, tuple(terms for terms in groups if len(terms)))
-
-
-def selector(columns: Indices, width: int, factors: Floats | float = 1.0) -> sparse.csr_array:
-    """The matrix whose row `i` has `factors[i]` in column `columns[i]`, and nothing else."""
-    count = len(columns)
-    parts = np.zeros(count) + factors, np.array(columns, dtype=int), np.arange(count + 1)
-    return sparse.csr_array(parts, shape=(count, width))
 
 
 def _join(alike: Sequence[Terms]) -> Terms:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_models.solver.problem import Instance, Program, Solution
-from pyomo_models.solver.rows import Rows, Terms, selector
+from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import NUMPY, Instruction, Shape, replay
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import selector
 
 _SQUARED: Shape = (("literal", 2.0), ("power", 2))
 _SHARE = 2e-4  # of its usual size, over which a kink is rounded

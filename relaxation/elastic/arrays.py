@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_models.solver.problem import Choices, Instance, Program, Solution, Status
-from pyomo_models.solver.rows import Rows, Terms, selector
+from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.matrices import selector
 from relaxation.elastic.definition import Elastic
 from relaxation.elastic.scales import Scales
 from relaxation.limits.catalogue import Limits

@@ -10,8 +10,9 @@ from enum import Enum
 import numpy as np
 from scipy import sparse
 
-from pyomo_models.solver.rows import Rows, Terms, selector
+from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.support.arrays import Floats, Indices
+from pyomo_models.support.matrices import selector
 from relaxation.limits.catalogue import Limits
 from relaxation.limits.limit import Limit, Source
 

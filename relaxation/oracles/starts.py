@@ -27,7 +27,7 @@ _MOVES = 4  # of a random input
 
 class Starts:
     def __init__(self, solver: Solver, simulator: Simulator, seed: int) -> None:
-        self._solver, self._simulator, self._seed = solver, simulator, seed
+        self._solver, self._simulator, self._seed = solver, simulator.rough(), seed
         self._system, self._structure = solver.system, solver.structure
         self.lower, self.upper = solver.limits.box
         self.made: list[Floats] = []

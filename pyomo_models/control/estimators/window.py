@@ -12,9 +12,10 @@ from pyomo_models.control.horizon import box
 from pyomo_models.control.sample import moved_to
 from pyomo_models.solver.ipopt import FOR_SCALED_PROGRAMS, WARM_START, ReducedIpopt
 from pyomo_models.solver.problem import Instance, Program, Solution, Status
-from pyomo_models.solver.rows import Rows, Terms, selector
+from pyomo_models.solver.rows import Rows, Terms
 from pyomo_models.solver.shapes import Shape
 from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.matrices import selector
 
 _SQUARE: Shape = (("symbol", 0), ("literal", 2.0), ("power", 2))
 _PRODUCT: Shape = (("symbol", 0), ("symbol", 1), ("product", 2))

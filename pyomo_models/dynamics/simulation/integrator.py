@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_models.dynamics.simulation.slices import Dae
 from pyomo_models.support.arrays import Floats
 
-_TOLERANCE = 1e-10  # relative, and absolute in units of each series' scale
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-6  # relative, and absolute in each series' scale
 _MOST_STEPS = 20_000
 _UNDERFLOW = 1e-100  # SUNDIALS stalls on numbers whose squares vanish, as in a bell curve's tails
 
@@ -20,7 +20,7 @@ class IntegrationError(Exception):
 class Integrator:
     """Over a stretch, each channel is a polynomial of `order` coefficients in the time fraction."""
 
-    def __init__(self, dae: Dae, order: int, outputs: Floats) -> None:
+    def __init__(self, dae: Dae, order: int, outputs: Floats, rough: bool = False) -> None:
         # SUNDIALS needs a state, so the time fraction is always the first.
         clock = ca.SX.sym("clock")
         states = ca.SX.sym("states", len(dae.states))
@@ -37,8 +37,7 @@ class Integrator:
         p = ca.vertcat(length, state_scale, implicit_scale, ca.vec(coefficients))
         problem = {"x": x, "p": p, "ode": ca.vertcat(1, length * rates / state_scale)}
         options = {
-            "abstol": _TOLERANCE,
-            "reltol": _TOLERANCE,
+            **dict.fromkeys(("abstol", "reltol"), _ROUGH_TOLERANCE if rough else _TOLERANCE),
             "max_num_steps": _MOST_STEPS,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,

@@ -51,6 +51,13 @@ class Simulator:
         count = max(len(self._system.times) - 1, 1)
         steps = int(np.clip(_SAMPLES_WANTED // count, _FEWEST_SAMPLES, _MOST_SAMPLES))
         self.fractions = np.concatenate([[_JUST_AFTER], np.arange(1, steps + 1) / steps])
+        self._exact: Simulator | None = None
+
+    def rough(self) -> "Simulator":
+        """A quicker one for a solver's start: less accurate, and with no samples between points."""
+        other = Simulator(self._structure)
+        other.fractions, other._exact = np.ones(1), self
+        return other
 
     @cached_property
     def obstacle(self) -> str:
@@ -99,6 +106,8 @@ class Simulator:
 
     @cached_property
     def _daes(self) -> list[Dae]:
+        if self._exact is not None:
+            return self._exact._daes
         return [build_dae(self._structure, phase) for phase in self._structure.phases]
 
     def run(
@@ -186,7 +195,8 @@ class Simulator:
             outputs = np.append(outputs, 1.0)
         key = stretch.phase, len(stretch.nodes), np.round(outputs, 6).tobytes()
         if key not in self._integrators:
-            self._integrators[key] = Integrator(dae, len(stretch.nodes), outputs)
+            is_rough = self._exact is not None
+            self._integrators[key] = Integrator(dae, len(stretch.nodes), outputs, is_rough)
         # The plan's algebraic values are the better guess after a jump, if it is a real plan.
         start = current.copy()
         start[dae.implicit] = guess[dae.implicit]
