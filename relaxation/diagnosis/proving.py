@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 from pyomo_models.solver.problem import Status
 from pyomo_models.support.errors import listing
-from relaxation.diagnosis.conflicts import FeasibleAfterAllError
 from relaxation.diagnosis.repairs import Shift, shift_of, shift_question
 from relaxation.elastic.definition import Give, Question
 from relaxation.oracles import proofs
-from relaxation.oracles.answers import Trial
+from relaxation.oracles.answers import FeasibleAfterAllError, Trial
 from relaxation.oracles.engines import Tactic
 from relaxation.oracles.oracle import Oracle
 from relaxation.oracles.solving import Solver

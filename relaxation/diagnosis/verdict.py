@@ -11,9 +11,9 @@ from pyomo_models.support.arrays import Floats
 from relaxation.diagnosis import faults
 from relaxation.diagnosis.minima import ViolationSearch
 from relaxation.elastic.definition import Question
-from relaxation.oracles.answers import FeasibleAfterAllError, Trial
+from relaxation.oracles.answers import FeasibleAfterAllError, PlainSolvedError, Trial
 from relaxation.oracles.engines import Tactic
-from relaxation.oracles.plain import PlainSolve, PlainSolvedError
+from relaxation.oracles.plain import PlainSolve
 from relaxation.oracles.solving import SHORT_TRY, Solver
 from relaxation.oracles.starts import Starts
 from relaxation.oracles.tactics import NEARBY, optimise

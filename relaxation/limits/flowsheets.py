@@ -7,24 +7,12 @@ from pyomo.network import Port
 
 from pyomo_models.dynamics.audit.pointwise import bound_was_edited
 from pyomo_models.dynamics.axes.mesh import continuous_positions
-
-
-def _derives_from(kind: type, base: str) -> bool:
-    return any(each.__name__ == base for each in kind.__mro__)
-
-
-def _is_package(block: Any) -> bool:
-    kind = type(block)
-    return _derives_from(kind, "ProcessBlockData") and not _derives_from(kind, "FlowsheetBlockData")
-
-
-def _is_state_block(block: Any) -> bool:
-    return _derives_from(type(block), "StateBlockData")
+from pyomo_models.support.idaes_blocks import is_package, is_state_block, is_unit
 
 
 def is_in_package(member: Any) -> bool:
     """Whether a property package, a control volume or a unit model declared it."""
-    return _is_package(member.parent_block())
+    return is_package(member.parent_block())
 
 
 def is_packaged_bound(variable: Any, sign: int) -> bool:
@@ -33,7 +21,7 @@ def is_packaged_bound(variable: Any, sign: int) -> bool:
 
 
 def is_in_state_block(variable: Any) -> bool:
-    return _is_state_block(variable.parent_block())
+    return is_state_block(variable.parent_block())
 
 
 def is_a_constant(member: Any) -> bool:
@@ -41,9 +29,9 @@ def is_a_constant(member: Any) -> bool:
     block = member.parent_block()
     is_in_a_package = False
     while block is not None:
-        if _derives_from(type(block), "UnitModelBlockData") or _is_state_block(block):
+        if is_unit(block) or is_state_block(block):
             return False
-        is_in_a_package |= _is_package(block)
+        is_in_a_package |= is_package(block)
         block = block.parent_block()
     return is_in_a_package
 
@@ -54,7 +42,7 @@ class Aliases:
     def __init__(self, model: Any) -> None:
         self._known: dict[int, tuple[str, Any, Any, bool]] = {}
         for unit in model.component_data_objects(Block):
-            if not _derives_from(type(unit), "UnitModelBlockData"):
+            if not is_unit(unit):
                 continue
             for each in unit.component_objects(Var, descend_into=False):
                 if each.is_reference() and not each.local_name.startswith("_"):

@@ -43,12 +43,20 @@ class Trial:
         return bool(np.any(self.pull))
 
 
-class FeasibleAfterAllError(Exception):
-    """A later solve met every limit, which the first ones had missed."""
+class PlanFoundError(Exception):
+    """Ends work that a plan which meets every limit has made needless."""
 
     def __init__(self, trial: Trial) -> None:
         super().__init__()
         self.trial = trial
+
+
+class FeasibleAfterAllError(PlanFoundError):
+    """A later solve met every limit, which the first ones had missed."""
+
+
+class PlainSolvedError(PlanFoundError):
+    """The user's own solve did."""
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,11 @@ import numpy as np
 from pyomo_models.solver.problem import Status
 from pyomo_models.support.arrays import Floats
 from pyomo_models.support.background import Job
-from relaxation.oracles.answers import OutOfTimeError, Trial
+from relaxation.oracles.answers import OutOfTimeError, PlainSolvedError, Trial
 from relaxation.oracles.solving import Solver
 
 _WORK = 3_000_000  # iterations times variables
 _FEWEST_ITERATIONS, _IPOPT_ITERATIONS = 200, 3000
-
-
-class PlainSolvedError(Exception):
-    """The user's own solve has found a plan, so the search for one was needless."""
-
-    def __init__(self, trial: Trial) -> None:
-        super().__init__()
-        self.trial = trial
 
 
 class PlainSolve:

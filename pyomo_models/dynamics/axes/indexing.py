@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyomo_models.dynamics.axes.names import are_moments
 from pyomo_models.support.arrays import Indices
+from pyomo_models.support.idaes_blocks import is_package
 
 Slot = tuple[int, int]  # the `id` of an indexed component, and a position in its index
 
@@ -47,8 +48,7 @@ class PlainSet:
     @property
     def is_of_a_unit(self) -> bool:
         """Whether an IDAES unit declared it. Time there always belongs to the flowsheet."""
-        block = self.source.parent_block() if self.source is not None and self.is_named else None
-        return hasattr(type(block), "flowsheet") and not hasattr(type(block), "is_flowsheet")
+        return self.source is not None and self.is_named and is_package(self.source.parent_block())
 
     @property
     def is_numeric(self) -> bool:
