@@ -40,6 +40,7 @@ class _Stretch:
     end: float
     phase: int
     nodes: Indices  # as positions among the phase's points
+    origin: int | None  # the mesh point at which it starts, if it opens an element
 
 
 class Simulator:
@@ -52,6 +53,7 @@ class Simulator:
         steps = int(np.clip(_SAMPLES_WANTED // count, _FEWEST_SAMPLES, _MOST_SAMPLES))
         self.fractions = np.concatenate([[_JUST_AFTER], np.arange(1, steps + 1) / steps])
         self._exact: Simulator | None = None
+        self._routes: dict[bool, list[tuple[_Stretch, int, Floats]]] = {}
 
     def rough(self) -> "Simulator":
         """A quicker one for a solver's start: less accurate, and with no samples between points."""
@@ -132,25 +134,20 @@ class Simulator:
         samples = np.repeat(table[1:, None, :], len(self.fractions), axis=1)
         flat = samples.reshape(-1, samples.shape[2])
         has_on_off = bool(system.integer[system.points >= 0].any())
-        stretches = list(self._stretches(steps or has_on_off))
-        signals = self._signals([stretch for stretch, _ in stretches], plan, bounds)
+        route = self._route(steps or has_on_off)
+        signals = self._signals([stretch for stretch, _, _ in route], plan, bounds)
         current, failure, done = table[0].copy(), "", 0
         with native_call() as output:
-            for at, (stretch, origin) in enumerate(stretches):
-                dae = self._daes[stretch.phase]
+            for at, (stretch, reached, outputs) in enumerate(route):
+                dae, origin = self._daes[stretch.phase], stretch.origin
                 if restart and origin is not None:
                     current = table[origin].copy()
                 elif origin and system.mesh.is_start[origin]:
                     self._join(current, plan, origin, scale)
                     samples[origin - 1] = current
-                reached = np.searchsorted(
-                    self._sample_times, stretch.end + 1e-9 * (stretch.end - stretch.start), "right"
-                )
                 node = self._structure.phases[stretch.phase].points[stretch.nodes[0]]
                 try:
-                    values = self._cross(
-                        stretch, slice(done, reached), current, table[node], scale, signals[at]
-                    )
+                    values = self._cross(stretch, outputs, current, table[node], scale, signals[at])
                 except IntegrationError as error:
                     if "KeyboardInterrupt" in output.getvalue():
                         raise
@@ -163,7 +160,7 @@ class Simulator:
                     break
                 flat[done:reached, dae.tracked] = values[: reached - done]
                 current[dae.tracked] = values[-1]
-                done = int(reached)
+                done = reached
         return Simulation(self._on_mesh(plan, samples), samples, self.fractions, failure)
 
     def _join(self, current: Floats, plan: Floats, start: int, scale: Floats) -> None:
@@ -183,16 +180,13 @@ class Simulator:
     def _cross(
         self,
         stretch: _Stretch,
-        wanted: slice,
+        outputs: Floats,
         current: Floats,
         guess: Floats,
         scale: Floats,
         coefficients: Floats,
     ) -> Floats:
         dae, length = self._daes[stretch.phase], stretch.end - stretch.start
-        outputs = np.round((self._sample_times[wanted] - stretch.start) / length, 9).clip(1e-9, 1)
-        if not outputs.size or outputs[-1] < 1:
-            outputs = np.append(outputs, 1.0)
         key = stretch.phase, len(stretch.nodes), np.round(outputs, 6).tobytes()
         if key not in self._integrators:
             is_rough = self._exact is not None
@@ -216,13 +210,27 @@ class Simulator:
         times[mesh.nodes] = starts[:, None] + (ends - starts)[:, None] * mesh.fractions
         return times
 
-    @cached_property
+    @property
     def _sample_times(self) -> Floats:
         times = self._exact_times
         return (times[:-1, None] + np.diff(times)[:, None] * self.fractions).ravel()
 
-    def _stretches(self, steps: bool) -> Iterator[tuple[_Stretch, int | None]]:
-        """Each stretch, with the mesh point at which it starts if it opens an element."""
+    def _route(self, steps: bool) -> list[tuple[_Stretch, int, Floats]]:
+        """Each stretch, the count of samples up to its end, and its own as fractions of it."""
+        if steps not in self._routes:
+            route, times, done = [], self._sample_times, 0
+            for stretch in self._stretches(steps):
+                length = stretch.end - stretch.start
+                reached = int(np.searchsorted(times, stretch.end + 1e-9 * length, "right"))
+                outputs = np.round((times[done:reached] - stretch.start) / length, 9).clip(1e-9, 1)
+                if not outputs.size or outputs[-1] < 1:
+                    outputs = np.append(outputs, 1.0)
+                route.append((stretch, reached, outputs))
+                done = reached
+            self._routes[steps] = route
+        return self._routes[steps]
+
+    def _stretches(self, steps: bool) -> Iterator[_Stretch]:
         mesh = self._system.mesh
         assert mesh is not None
         phase_of, position = np.zeros((2, len(mesh.times)), dtype=int)
@@ -232,14 +240,12 @@ class Simulator:
         for nodes, left, right in zip(mesh.nodes, mesh.firsts, mesh.lasts, strict=True):
             start, end = mesh.times[left], mesh.times[right]
             if not steps and np.ptp(phase_of[nodes]) == 0:
-                yield _Stretch(start, end, phase_of[nodes[0]], position[nodes]), left
+                yield _Stretch(start, end, phase_of[nodes[0]], position[nodes], left)
                 continue
             cuts = start + (end - start) * shares
             for k, node in enumerate(nodes):
-                yield (
-                    _Stretch(cuts[k], cuts[k + 1], phase_of[node], position[[node]]),
-                    None if k else left,
-                )
+                origin = None if k else left
+                yield _Stretch(cuts[k], cuts[k + 1], phase_of[node], position[[node]], origin)
 
     def _polynomials(
         self, phase: int, nodes: Indices, channels: Floats, bounds: tuple[Floats, Floats]
