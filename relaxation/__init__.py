@@ -3,15 +3,19 @@
 Importing this package registers `TransformationFactory("relaxation.goal_programming")`.
 """
 
+from typing import TYPE_CHECKING
+
 import relaxation.transformation  # noqa: F401
 from pyomo_models import ModelError
 from pyomo_models.control.report import plot_loops, report_loops
-from pyomo_models.estimation.report.plots import plot_fit
 from relaxation.diagnosis.entry import assert_feasible, diagnose
 from relaxation.recovery import LeastRelaxation
 from relaxation.result import Diagnosis
 from relaxation.sweeps.plot import plot_sweep
 from relaxation.sweeps.running import sweep
+
+if TYPE_CHECKING:
+    from pyomo_models.estimation.report.plots import plot_fit
 
 __all__ = [
     "Diagnosis",
@@ -25,3 +29,12 @@ __all__ = [
     "report_loops",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """A diagnosis, and each worker of a sweep, has no use for the fitting code."""
+    if name != "plot_fit":
+        raise AttributeError(f"module 'relaxation' has no attribute '{name}'")
+    from pyomo_models.estimation.report.plots import plot_fit
+
+    return plot_fit

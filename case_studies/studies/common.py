@@ -1,11 +1,10 @@
 """What the built-in studies share: solving, reading a plan off a model, and plotting it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from pyomo.environ import SolverFactory, check_optimal_termination
 
 from pyomo_models import ModelError
@@ -13,6 +12,9 @@ from pyomo_models.control.loop import ClosedLoop
 from pyomo_models.dynamics.trajectories import doc_and_unit
 from pyomo_models.plotting import style
 from relaxation import Diagnosis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ALMEIDA_SECCHI = (
     'E. Almeida and A. R. Secchi, "Solving dynamic optimization infeasibility problems" (2011)'
@@ -49,7 +51,7 @@ def plan_of(diagnosis: Diagnosis, variables: Sequence[Any]) -> pd.DataFrame:
 
 def plot_plan(
     plan: pd.DataFrame, variables: Sequence[Any], time_unit: str, inputs: Sequence[Any] = ()
-) -> Figure:
+) -> "Figure":
     """Each variable over time, with those of its bounds that it comes near."""
     with style.styled():
         figure, panels = style.panels(len(variables), size=(4.6, 2.5))

@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from pyomo.dae import ContinuousSet
 
 from pyomo_models import ModelError, steady_states
 from pyomo_models.plotting import style
 from pyomo_models.processes import CstrParameters, cstr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 STATES = {
     "x1": "concentration of A",
@@ -57,7 +60,7 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.removeprefix("reactor.").removesuffix("[*]"))
 
 
-def plot(diagram: Diagram, plans: Mapping[tuple[str, str], pd.DataFrame]) -> Figure:
+def plot(diagram: Diagram, plans: Mapping[tuple[str, str], pd.DataFrame]) -> "Figure":
     """Each state against the coolant flow. `plans` are transitions, by their start and target."""
     with style.styled():
         figure, panels = style.panels(len(STATES), size=(4.6, 3.4))
@@ -72,7 +75,7 @@ def plot(diagram: Diagram, plans: Mapping[tuple[str, str], pd.DataFrame]) -> Fig
     return figure
 
 
-def _draw_steady_states(axes: Axes, diagram: Diagram, state: str) -> None:
+def _draw_steady_states(axes: "Axes", diagram: Diagram, state: str) -> None:
     curve = diagram.curve
     axes.plot(curve.qc, curve[state].where(curve.stable), color=style.LIMIT, lw=2, label="stable")
     unstable = curve[state].where(~curve.stable)
@@ -94,7 +97,7 @@ def _draw_steady_states(axes: Axes, diagram: Diagram, state: str) -> None:
         )
 
 
-def _draw_transition(axes: Axes, path: np.ndarray, label: str, number: int) -> None:
+def _draw_transition(axes: "Axes", path: np.ndarray, label: str, number: int) -> None:
     """The flow steps first and the state follows. Later lines are thinner, as they may overlap."""
     colour = style.SERIES[number]
     corners = np.column_stack([np.repeat(path[:, 0], 2)[1:], np.repeat(path[:, 1], 2)[:-1]])

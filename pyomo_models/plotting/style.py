@@ -4,13 +4,13 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
-
-import matplotlib
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from pyomo_models.plotting.text import typeset
 from pyomo_models.support.files import StrPath, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PLAN, LIMIT, EXCESS, MUTED = "#1f5fa8", "#23272e", "#d1392c", "#8a929e"
 BINDING = "#f0b429"
@@ -40,6 +40,8 @@ _SETTINGS: Any = {
 
 @contextmanager
 def styled() -> Iterator[None]:
+    import matplotlib  # only now, since building a study's model has no use for it
+
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -47,7 +49,9 @@ def styled() -> Iterator[None]:
 
 def panels(
     count: int, columns: int = 2, size: tuple[float, float] = PANEL
-) -> tuple[Figure, list[Any]]:
+) -> tuple["Figure", list[Any]]:
+    from matplotlib.figure import Figure
+
     columns = max(min(columns, count), 1)
     rows = max(-(-count // columns), 1)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
@@ -75,12 +79,12 @@ def legend(axes: Any, columns: int = 4) -> None:
     )
 
 
-def save_png(figure: Figure, path: StrPath) -> None:
+def save_png(figure: "Figure", path: StrPath) -> None:
     with replacing(path) as draft:
         save(figure, draft, format="png", dpi=130)
 
 
-def save(figure: Figure, target: Any, **options: Any) -> None:
+def save(figure: "Figure", target: Any, **options: Any) -> None:
     """Laying out takes longer than drawing, so it is done once, however often a figure is saved."""
     with styled():
         if (engine := figure.get_layout_engine()) is not None:

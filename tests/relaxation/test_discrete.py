@@ -166,8 +166,11 @@ def test_ipopt_still_refuses_integers_and_points_onward():
         CompiledProblem(build("sump_pump")).solve()
 
 
-def test_neither_solver_is_imported_until_it_is_needed():
-    code = "import sys, relaxation; assert not {'highspy', 'pyscipopt'} & set(sys.modules)"
+def test_solvers_plots_and_fits_are_not_imported_until_they_are_needed():
+    heavy = {"highspy", "pyscipopt", "matplotlib", "pyomo_models.estimation"}
+    code = (
+        f"import sys, relaxation, case_studies.studies.cstr; assert not {heavy} & set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

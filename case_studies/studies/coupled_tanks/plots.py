@@ -1,19 +1,21 @@
 """Figures of the tanks."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from pyomo_models.plotting import style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SIZE = (4.6, 2.7)
 _LEVELS = {"x1": "upper level", "x2": "lower level"}
 _INFLOWS = {"u1": "upper inflow", "u2": "lower inflow"}
 
 
-def plot_run(run: Any, h: float, collocation: pd.DataFrame | None = None) -> Figure:
+def plot_run(run: Any, h: float, collocation: pd.DataFrame | None = None) -> "Figure":
     """A simulated plan with its events and, as dots, the same plan found by collocation."""
     with style.styled():
         figure, (levels, inflows) = style.panels(2, size=_SIZE)
@@ -40,7 +42,7 @@ def plot_run(run: Any, h: float, collocation: pd.DataFrame | None = None) -> Fig
     return figure
 
 
-def plot_weights(results: Mapping[float, Any]) -> Figure:
+def plot_weights(results: Mapping[float, Any]) -> "Figure":
     with style.styled():
         figure, (level, inflow) = style.panels(2, size=_SIZE)
         for (weight, result), colour in zip(results.items(), style.SERIES, strict=False):

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from case_studies import Outcome
 from case_studies.studies.district_heating import condenser
@@ -13,6 +13,9 @@ from case_studies.studies.district_heating.condenser import Boiler
 from pyomo_models import ModelError
 from pyomo_models.plotting import style
 from pyomo_models.support import checks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_YEARS = 200
 _STEPS = 25  # steady loads in one period: by default, days
@@ -175,7 +178,7 @@ def run(settings: Economics) -> Outcome:
 
 def _plot(
     settings: Economics, area: float, tables: dict[str, pd.DataFrame], worth: pd.DataFrame
-) -> Figure:
+) -> "Figure":
     boiler, load = settings.boiler, 1e3 * settings.load
     marked = {"NMPC": settings.return_temperature, "PI": settings.pi_return_temperature}
     returns = np.union1d(np.linspace(30, 65, 36), list(marked.values()))

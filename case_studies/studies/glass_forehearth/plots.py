@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from pyomo_models.control.loop import ClosedLoop
 from pyomo_models.plotting import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PANELS = {
     "T3": ("Zone 3 outlet", "°C"),
@@ -22,7 +25,7 @@ _LEGEND_COLUMNS = 7
 _MARKS = {"first": ("first model", "s"), "update": ("update", "|"), "replace": ("replacement", "D")}
 
 
-def plot_runs(runs: Mapping[str, ClosedLoop], decisions: pd.DataFrame, window: float) -> Figure:
+def plot_runs(runs: Mapping[str, ClosedLoop], decisions: pd.DataFrame, window: float) -> "Figure":
     """The first run is drawn on top, with its set points and its changes of model.
 
     The errors are root mean squares over the latest `window` seconds.
@@ -56,7 +59,9 @@ def plot_runs(runs: Mapping[str, ClosedLoop], decisions: pd.DataFrame, window: f
     return figure
 
 
-def _draw(axes: Axes, signals: Mapping[str, pd.Series | None], drawstyle: str = "default") -> None:
+def _draw(
+    axes: "Axes", signals: Mapping[str, pd.Series | None], drawstyle: str = "default"
+) -> None:
     for at, (label, signal) in enumerate(signals.items()):
         if signal is not None:
             axes.plot(
@@ -69,7 +74,7 @@ def _draw(axes: Axes, signals: Mapping[str, pd.Series | None], drawstyle: str = 
             )
 
 
-def _mark(axes: Axes, decisions: pd.DataFrame) -> None:
+def _mark(axes: "Axes", decisions: pd.DataFrame) -> None:
     for action, (label, marker) in _MARKS.items():
         if len(times := decisions.index[decisions.action == action]):
             heights, place = [0.03] * len(times), axes.get_xaxis_transform()
