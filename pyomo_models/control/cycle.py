@@ -22,6 +22,8 @@ _OPTIONS: Mapping[str, Any] = {
     "acceptable_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-8,
 }
+# Near a solution MUMPS's own scaling does no harm, and it factorises up to a quarter faster.
+_WARM: Mapping[str, Any] = {**WARM_START, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class CycleProblem:
             (np.arange(len(rows)) < len(horizon.physics)) & (not horizon.shrinks),
             budget.is_spent if budget.seconds < math.inf else None,
         )
-        for hints in (WARM_START, {}):  # now, rather than against some cycle's deadline
+        for hints in (_WARM, {}):  # now, rather than against some cycle's deadline
             self._ipopt.prepare(self._options(hints))
         self._later_rows = np.concatenate(
             [
@@ -144,7 +146,7 @@ class CycleProblem:
                 row_multipliers=earlier.row_multipliers * np.isfinite(instance.row_upper),
                 bound_multipliers=earlier.bound_multipliers,
             )
-            solution = self._ipopt.solve(warm, self._options(WARM_START))
+            solution = self._ipopt.solve(warm, self._options(_WARM))
             if solution.status in (Status.SOLVED, Status.TIME_LIMIT):
                 return solution
         return self._ipopt.solve(instance, self._options({}))
