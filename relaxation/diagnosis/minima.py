@@ -121,7 +121,8 @@ class ViolationSearch:
         room = 1e-9 * solver.scales.limits[solver.limits.limit_of]
         if is_simulated and self.starts.can_run and np.all(solver.limits.excess(start) <= room):
             # A simulation that fits needs only polishing; the barrier would lead away from it.
-            trial = solver.solve(question, start, Tactic(POLISH))
+            trial = solver.projection(question, start)
+            trial = trial or solver.solve(question, start, Tactic(POLISH))
             if trial.fits and not trial.plan.broken(solver.all):
                 return trial
         if self.minima:

@@ -157,7 +157,9 @@ class Oracle:
         for start, hints in () if solver.is_linear else self._elsewhere(question, kept, trial):
             if is_enough(trial):
                 break
-            other = self._briefly(question, start, hints)
+            # Far from any limit nothing holds the solver, and it may wander off a good start.
+            other = solver.projection(question, start) if hints is POLISH else None
+            other = other or self._briefly(question, start, hints)
             if is_enough(other) or (
                 other.solved and (not trial.solved or other.total < trial.total)
             ):

@@ -98,11 +98,21 @@ class Solver:
         smooth = Smoothed(program, instance, typical)
         return smooth.restore(self.engines.run(smooth.program, smooth.instance, tactic))
 
-    def appraise(self, point: Floats, status: Status) -> Trial:
-        """A point from elsewhere, as an answer to the model as it stands."""
-        elastic = Elastic(self.limits, Question())
+    def projection(self, question: Question, start: Floats) -> Trial | None:
+        """The plan next to a start that nearly obeys the equations, if it breaks no kept limit."""
+        trial = self.appraise(start, Status.SOLVED, question)
+        if not trial.solved or trial.plan.broken(self._kept(question), question.shifts):
+            return None
+        if _leaves_physics_alone(question):
+            self.on_plan(trial)
+        return trial
+
+    def appraise(self, point: Floats, status: Status, question: Question | None = None) -> Trial:
+        """A point from elsewhere, as an answer to a question or to the model as it stands."""
+        elastic = Elastic(self.limits, question or Question())
         scaled = ScaledProgram(elastic, self.scales, point)
-        zeros = np.zeros(len(scaled.program.constraints)), np.zeros(len(point))
+        zeros = np.zeros(len(scaled.program.constraints)), np.zeros(scaled.width)
+        point = np.append(point, scaled.instance.point[len(point) :])
         return self._judged(elastic, scaled, Solution(status, status.value, point, *zeros))
 
     def _judged(self, elastic: Elastic, scaled: ScaledProgram, solution: Solution) -> Trial:
