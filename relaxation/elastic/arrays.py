@@ -237,13 +237,18 @@ class ScaledProgram:
         return replace(rows, constant=rows.constant - self._shift[members])
 
     def point(self, solution: Solution) -> Floats:
-        """Back within the bounds that IPOPT widened. At a wall that would upset the balances."""
+        """Back within the bounds that IPOPT widened. At a wall that would upset the balances.
+
+        What is fixed keeps its value, even where a simulation has run over it.
+        """
         width, instance = self._limits.system.width, self.instance
         lower, upper = instance.lower.copy(), instance.upper.copy()
         inside = inside_walls(self._limits, self._scales)
         for own, inset, wall in zip((lower, upper), inside, self._limits.walls, strict=True):
             own[:width] = np.where(own[:width] == inset, wall, own[:width])
         point = np.where(self.program.free, np.clip(solution.point, lower, upper), solution.point)
+        fixed = np.flatnonzero(~self._limits.system.free & ~self.program.free[:width])
+        point[fixed] = instance.point[fixed]
         if self.program.choices is not None:
             point = np.where(self.program.choices.integer, np.round(point) + 0.0, point)
         return point
