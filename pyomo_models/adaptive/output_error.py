@@ -17,8 +17,8 @@ from scipy.signal import fftconvolve
 from pyomo_models.adaptive.linear import LinearModel
 from pyomo_models.adaptive.record import Record
 from pyomo_models.adaptive.sampled import Sampled
-from pyomo_models.estimation.uncertainty import uncertainty
 from pyomo_models.support.arrays import Floats
+from pyomo_models.support.uncertainty import uncertainty
 
 _Filter = Callable[[int, tuple[float, ...], float], tuple[Floats, Sampled]]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_models.estimation.experiments import Samples
-from pyomo_models.estimation.uncertainty import RESOLUTION
 from pyomo_models.support.arrays import Floats
+from pyomo_models.support.uncertainty import RESOLUTION
 
 LITTLE, ALMOST_NOTHING = 0.5, 0.2  # shares of the data's variance
 FEWEST_FOR_PATTERN = 10

@@ -22,14 +22,14 @@ from pyomo_models.estimation.request import Request
 from pyomo_models.estimation.results import Fit
 from pyomo_models.estimation.sampling import interpolation
 from pyomo_models.estimation.trials import Trial
-from pyomo_models.estimation.uncertainty import (
+from pyomo_models.support.arrays import Floats
+from pyomo_models.support.errors import listing
+from pyomo_models.support.uncertainty import (
     RESOLUTION,
     UNDETERMINED,
     Uncertainty,
     uncertainty,
 )
-from pyomo_models.support.arrays import Floats
-from pyomo_models.support.errors import listing
 
 MOST_SAMPLES_KEPT = 20_000  # of each series
 _CURVE_POINTS = 200, 5000  # the fewest and the most

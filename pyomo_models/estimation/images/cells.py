@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_models.estimation.images.descent import Quadratic, descend, pick, variances
 from pyomo_models.estimation.images.stepping import Stepper
-from pyomo_models.estimation.uncertainty import RESOLUTION, UNDETERMINED
 from pyomo_models.support.arrays import Flags, Floats, Indices
+from pyomo_models.support.uncertainty import RESOLUTION, UNDETERMINED
 
 CELLS_AT_ONCE = 4096  # so that the work stays in the processor's cache
 _VALUES_AT_ONCE = 4_000_000

@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from pyomo_models.estimation import ImageFit
-from pyomo_models.estimation.uncertainty import UNDETERMINED
 from pyomo_models.plotting import style
+from pyomo_models.support.uncertainty import UNDETERMINED
 
 _BLANK = "#d9dce1"
 _STATUS_COLOURS = {
