@@ -60,8 +60,8 @@ def judge(
         members, rows = limits.excess(own), limits.relations.rows
         slopes = rows.slope_sizes(own)
         terms = _largest_terms(rows, slopes, own)
-        highest = _by_label(own, system.families)
-        lowest = -_by_label(-own, system.families)
+        highest = family_maxima(own, system.families)
+        lowest = -family_maxima(-own, system.families)
         spread = np.clip(slopes @ (highest - lowest), _LEAST_SPREAD * terms, terms)
         peaks = largest_products(slopes, np.maximum(highest, -lowest))
         # A limit of zero has no size of its own, and takes that of its quantity at other times.
@@ -80,7 +80,7 @@ def relative_values(rows: Rows, families: Indices, point: Floats) -> Floats:
 
 def term_sizes(rows: Rows, families: Indices, point: Floats) -> Floats:
     sizes = np.maximum(_largest_terms(rows, rows.slope_sizes(point), point), np.abs(rows.constant))
-    return np.maximum(np.maximum(sizes, _EQUATION_FLOOR * _by_label(sizes, families)), _NOTHING)
+    return np.maximum(np.maximum(sizes, _EQUATION_FLOOR * family_maxima(sizes, families)), _NOTHING)
 
 
 def _choice_errors(limits: Limits, point: Floats) -> Iterable[Floats]:
@@ -106,8 +106,8 @@ def _largest_terms(rows: Rows, slopes: sparse.csr_array, point: Floats) -> Float
     return sizes
 
 
-def _by_label(values: Floats, labels: Indices) -> Floats:
-    """For each entry, the largest that has its label."""
-    largest = np.full(labels.max(initial=0) + 1, -np.inf)
-    np.fmax.at(largest, labels, values)
-    return largest[labels]
+def family_maxima(values: Floats, families: Indices) -> Floats:
+    """For each entry, the largest in its family."""
+    largest = np.full(families.max(initial=0) + 1, -np.inf)
+    np.fmax.at(largest, families, values)
+    return largest[families]

@@ -34,7 +34,7 @@ from pyomo_models.solver.shapes import calls_in
 from pyomo_models.solver.translate import Columns, deep_recursion
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from pyomo_models.support.errors import ModelError, unknown_name
-from pyomo_models.support.matrices import selector
+from pyomo_models.support.matrices import rows_of, selector
 
 TIMELESS = -1
 
@@ -290,6 +290,5 @@ def grouped(labels: Indices) -> list[Indices]:
 
 def _row_maxima(pattern: sparse.csr_array, column_values: Indices) -> Indices:
     maxima = np.zeros(pattern.shape[0], dtype=int)
-    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-    np.maximum.at(maxima, rows, column_values[pattern.indices])
+    np.maximum.at(maxima, rows_of(pattern), column_values[pattern.indices])
     return maxima

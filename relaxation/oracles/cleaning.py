@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 from pyomo_models.solver.rows import Rows
 from pyomo_models.support.arrays import Flags, Floats, Indices
 from relaxation.elastic.arrays import ScaledProgram
-from relaxation.judge import TOLERANCE, term_sizes
+from relaxation.judge import TOLERANCE, family_maxima, term_sizes
 
 _NOISE = 1e-7  # of a family's scale
 _STEPS = 6
@@ -16,7 +16,7 @@ _LEAST_MOVE = 1e-3  # of its family's largest value, for a column that is itself
 
 def without_noise(point: Floats, families: Indices, free: Flags, scale: Floats) -> Floats:
     """A quantity that is nowhere distinct from zero is zero."""
-    is_noise = _family_maxima(np.abs(point) / scale, families) < _NOISE
+    is_noise = family_maxima(np.abs(point) / scale, families) < _NOISE
     return np.where(free & is_noise, 0.0, point)
 
 
@@ -39,7 +39,7 @@ def projected(
         errors = rows.values(point)
         if not np.isfinite(errors).all() or np.abs(errors).max(initial=0.0) < 0.01 * TOLERANCE:
             break
-        reach = np.maximum(np.abs(point), _LEAST_MOVE * _family_maxima(np.abs(point), families))
+        reach = np.maximum(np.abs(point), _LEAST_MOVE * family_maxima(np.abs(point), families))
         slopes = sparse.csr_array(rows.jacobian(point).multiply(reach * movable))
         slopes.data[~np.isfinite(slopes.data)] = 0.0
         try:
@@ -62,9 +62,3 @@ def least_step(slopes: sparse.csr_array, changes: Floats) -> Floats:
     weights = 1.0 / np.diff(matrix.indptr) ** 2.0
     matrix.data *= weights[matrix.indices]
     return splu(matrix).solve(weights * np.append(np.zeros(width), changes))[:width]
-
-
-def _family_maxima(values: Floats, families: Indices) -> Floats:
-    largest = np.zeros(families.max(initial=0) + 1)
-    np.fmax.at(largest, families, values)
-    return largest[families]
